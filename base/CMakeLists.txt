@@ -1,0 +1,1 @@
+tenure_layer(base fmt::fmt spdlog::spdlog PkgConfig::libisal)

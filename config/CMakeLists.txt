@@ -1,0 +1,1 @@
+tenure_layer(config tenure_base tomlplusplus::tomlplusplus)

@@ -1,0 +1,1 @@
+tenure_layer(ftl tenure_policies tenure_io)

@@ -1,0 +1,91 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "ftl/ledger.h"
+#include "ftl/options.h"
+#include "ftl/stats.h"
+#include "io/loop.h"
+
+namespace tenure {
+
+struct Engine;
+
+/// The outcome of writing dirty data to the disks.
+struct WriteOutReport {
+  Status status;
+  Bytes written;
+  std::vector<VolumeExtent> failed;  ///< Still dirty; merged, sorted, and at most 1,000.
+};
+
+struct DetachReport {
+  WriteOutReport write_out;  ///< Its status is an error if the volume is still attached.
+  Bytes lost;                ///< Dirty data that a forced detach gave up.
+};
+
+/// One cache device in front of its disks. Everything here runs on the loop's thread.
+///
+/// Requests may overlap and be any number. Offsets and lengths are multiples of 512 bytes within
+/// the volume, or the request fails with EINVAL. Any buffer will do; one aligned to 4 KiB saves a
+/// copy. Call stop() before destruction, unless a crash is what is meant.
+class Cache {
+ public:
+  /// Recovers a formatted cache and binds the disks, which it finds by identity. A new disk is
+  /// added; a bound one that is missing is an error. The arguments must outlive the cache.
+  static Task<Result<std::unique_ptr<Cache>>> open(Loop& loop, Device& flash,
+                                                   std::vector<Backing> disks, CacheOptions options,
+                                                   Ledger& ledger);
+  /// An empty cache that was never formatted, for devices that hold no data.
+  static Task<Result<std::unique_ptr<Cache>>> open_blank(Loop& loop, Device& flash, Layout layout,
+                                                         std::vector<Backing> disks,
+                                                         CacheOptions options, Ledger& ledger);
+  /// The memory that a cache takes when it is full.
+  static Bytes memory_needed(const Layout& layout, const CacheOptions& options);
+
+  explicit Cache(std::unique_ptr<Engine> engine);
+  ~Cache();
+
+  /// The attached volumes, in the order that they were given.
+  [[nodiscard]] std::vector<VolumeId> volumes() const;
+  [[nodiscard]] Bytes size(VolumeId volume) const;
+
+  Task<Status> read(VolumeId volume, Offset offset, std::span<std::byte> data);
+  /// For FUA, follow it with flush().
+  Task<Status> write(VolumeId volume, Offset offset, std::span<const std::byte> data);
+  /// Makes durable every write, discard and zeroing of the volume that has finished.
+  Task<Status> flush(VolumeId volume);
+  /// Each sector then reads as before or as whatever the disk returns for discarded space.
+  Task<Status> discard(VolumeId volume, Extent extent);
+  Task<Status> write_zeroes(VolumeId volume, Extent extent, bool may_unmap);
+  /// Brings the range into the cache, as far as room and budget allow.
+  Task<Status> prefetch(VolumeId volume, Extent extent);
+  /// Like prefetch(), but waits for room and budget, and keeps the range for `retention` from
+  /// now. Fails with ENOSPC beyond three quarters of the cache, and with ECANCELED at stop().
+  Task<Status> preload(VolumeId volume, Extent extent, Duration retention);
+
+  /// Writes to the disks all that is dirty now, and ends even while clients go on writing.
+  Task<WriteOutReport> write_out();
+  /// Writes the volume's dirty data out and unbinds its disk; later requests fail with ENODEV.
+  /// With `force` it gives up what cannot be written.
+  Task<DetachReport> detach(VolumeId volume, bool force);
+  /// Leaving write-back starts writing dirty data out in the background.
+  Task<Status> set_mode(Mode mode);
+  void set_budget(BudgetSpec budget);
+
+  /// Whether every finished write would outlast this process without a flush.
+  [[nodiscard]] bool writes_outlast_process() const;
+  /// Waits until buffered blocks are on flash and no reclaim is under way.
+  Task<Status> drain();
+  [[nodiscard]] CacheStats stats() const;
+
+  /// Waits for requests, and leaves a cache that restarts warm. Dirty data stays on flash.
+  Task<Status> stop();
+
+ private:
+  std::unique_ptr<Engine> engine_;
+};
+
+}  // namespace tenure

@@ -1,0 +1,66 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <string>
+
+#include "base/result.h"
+#include "base/units.h"
+#include "io/task.h"
+
+namespace tenure {
+
+struct ZoneGeometry {
+  Bytes size;             ///< Distance between zone starts.
+  Bytes capacity;         ///< Writable part of each zone.
+  uint32_t max_open = 0;  ///< The lower of the open and active limits; 0 for none.
+};
+
+struct DeviceInfo {
+  std::string name;      ///< The path or URI, for messages.
+  std::string identity;  ///< Stays the same when the path changes. At most 512 bytes.
+  Bytes size;
+  Bytes sector_size{kSectorSize};  ///< 512 or 4096.
+  std::optional<ZoneGeometry> zones;
+  bool rotational = false;
+  /// False for a device that only counts. Its users may skip copies and checksums of blocks.
+  bool holds_data = true;
+};
+
+/// A disk with a volatile write cache, used from one loop. Calls may overlap and finish in any
+/// order. Offsets and lengths are multiples of the sector size, and so are buffer addresses.
+/// A transfer is whole or fails; a failed write leaves each of its sectors old or new.
+class Device {
+ public:
+  Device() = default;
+  Device(const Device&) = delete;
+  Device& operator=(const Device&) = delete;
+  virtual ~Device() = default;
+
+  [[nodiscard]] virtual const DeviceInfo& info() const = 0;
+
+  virtual Task<Status> read(Offset offset, std::span<std::byte> data) = 0;
+  /// On a zoned device: only at a zone's write pointer, and one write per zone at a time.
+  virtual Task<Status> write(Offset offset, std::span<const std::byte> data) = 0;
+  /// Makes durable what had finished before the call. After a failure, those writes may be lost
+  /// even if a later flush succeeds.
+  virtual Task<Status> flush() = 0;
+  /// A hint, which succeeds where the device cannot take it. The range may then read as anything.
+  virtual Task<Status> discard(Extent extent) = 0;
+  /// Always zeroes the range, by plain writes if need be.
+  virtual Task<Status> write_zeroes(Extent extent, bool may_unmap) = 0;
+
+  /// A value that changes whenever anyone writes the device (a file's modification time), or 0.
+  [[nodiscard]] virtual uint64_t change_stamp() const { return 0; }
+
+  // Zoned devices only. `zone` is the zone's start.
+  virtual Task<Status> reset_zone(Offset zone);
+  /// Makes a partly written zone full, so that it no longer counts against the open limit.
+  virtual Task<Status> finish_zone(Offset zone);
+  /// Bytes written to the zone; its capacity if it is full.
+  virtual Task<Result<Bytes>> zone_fill(Offset zone);
+};
+
+}  // namespace tenure

@@ -1,0 +1,1 @@
+tenure_layer(policies tenure_base)

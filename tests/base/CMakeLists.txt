@@ -1,0 +1,1 @@
+tenure_tests(base tenure_base)

@@ -1,0 +1,1 @@
+tenure_tests(config tenure_config)

@@ -1,0 +1,1 @@
+tenure_tests(daemon tenure_daemon)

@@ -1,0 +1,1 @@
+tenure_tests(ftl tenure_ftl)

@@ -1,0 +1,1 @@
+tenure_tests(io tenure_io)

@@ -1,0 +1,1 @@
+tenure_tests(policies tenure_policies)

@@ -1,0 +1,1 @@
+tenure_tests(replay tenure_replay)
