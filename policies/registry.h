@@ -26,6 +26,9 @@ inline constexpr const char* kDefaultPolicy = "tenure";
 /// The policies that can run in the daemon.
 std::vector<std::string> online_policy_names();
 
+/// Every key that PolicyParameters may hold.
+std::vector<std::string> policy_parameter_names();
+
 /// Throws UsageError for an unknown name, an unknown parameter or a value out of range.
 PolicyRecipe online_policy(const std::string& name, const PolicyParameters& parameters = {});
 

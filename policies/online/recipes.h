@@ -1,0 +1,12 @@
+#pragma once
+
+#include "policies/parameters.h"
+#include "policies/registry.h"
+
+namespace tenure {
+
+// Each reads its own parameters, and throws UsageError for a bad one.
+PolicyRecipe fifo_recipe(ParameterReader& parameters);
+PolicyRecipe lru_recipe(ParameterReader& parameters);
+
+}  // namespace tenure
