@@ -1,0 +1,53 @@
+#pragma once
+
+#include <array>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/budget_spec.h"
+#include "base/mode.h"
+#include "ftl/layout.h"
+#include "ftl/stats.h"
+#include "policies/registry.h"
+
+namespace tenure {
+
+/// One point of a sweep.
+struct SimCase {
+  std::string policy;
+  Bytes cache_size;
+  Bytes container_size = kDefaultContainerSize;
+  BudgetSpec budget;
+  Bytes dram;
+  Mode mode = Mode::kWriteThrough;
+  bool trim = true;
+  bool model_ssd = false;           ///< Put a modelled page-mapped SSD under the engine.
+  double over_provisioning = 0.07;  ///< Of a modelled SSD, as a share of its capacity.
+  /// The settings for this simulator: those whose key Simulator::takes() accepts.
+  PolicyParameters parameters;
+};
+
+/// A figure that only some simulators have. It becomes a member of the JSON object `figures`.
+struct SimFigure {
+  std::string name;
+  double value = 0;
+};
+
+/// What one case measured. Requests and block reads are the trace's own.
+struct SimResult {
+  Bytes cache_size;  ///< As simulated, after rounding.
+  uint64_t block_read_hits = 0;
+  std::array<Bytes, kWriteCauseNames.size()> written{};  ///< By the host, by WriteCause.
+  std::optional<Bytes> drive_gc_written;                 ///< By a modelled drive's own GC.
+  uint64_t erasures = 0;                                 ///< In units of the container size.
+  std::vector<SimFigure> figures;
+
+  [[nodiscard]] Bytes flash_written() const {
+    Bytes total = drive_gc_written.value_or(Bytes{});
+    for (const Bytes bytes : written) total += bytes;
+    return total;
+  }
+};
+
+}  // namespace tenure

@@ -1,0 +1,19 @@
+#pragma once
+
+#include "io/device.h"
+#include "replay/progress.h"
+#include "replay/sim/case.h"
+#include "replay/trace/trace.h"
+
+namespace tenure {
+
+/// The engine's layout for a case. Throws UsageError if the cache is too small.
+Layout layout_for(const SimCase& sim_case);
+
+/// Runs the real engine on a simulated clock, one request at a time. The trace is volume 0, and
+/// the policy sees its reads and writes in order. `flash` holds no data, never waits, and has
+/// layout_for(sim_case).device_size() bytes.
+SimResult simulate_engine(const Trace& trace, const SimCase& sim_case, PolicyRecipe policy,
+                          Device& flash, Progress& progress);
+
+}  // namespace tenure
