@@ -1,0 +1,45 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <cstdint>
+#include <string_view>
+
+#include "base/units.h"
+
+namespace tenure {
+
+enum class RequestKind : uint8_t { kRead, kWrite, kFlush, kDiscard, kWriteZeroes, kPrefetch };
+inline constexpr std::array<std::string_view, 6> kRequestKindNames = {
+    "read", "write", "flush", "discard", "write_zeroes", "prefetch"};
+
+struct RequestLatencies {
+  /// The inclusive upper bound of each bucket but the last, which has none.
+  static constexpr std::array<Duration, 18> kBounds = [] {
+    using namespace std::chrono_literals;
+    return std::array<Duration, 18>{10us, 25us, 50us, 100us, 250us, 500us, 1ms, 2500us, 5ms,
+                                    10ms, 25ms, 50ms, 100ms, 250ms, 500ms, 1s,  2500ms, 10s};
+  }();
+
+  void record(Duration latency) {
+    ++counts[static_cast<size_t>(std::ranges::lower_bound(kBounds, latency) - kBounds.begin())];
+    sum += latency;
+  }
+
+  std::array<uint64_t, kBounds.size() + 1> counts{};  ///< Not cumulative.
+  Duration sum{0};
+};
+
+/// What the NBD and ublk front ends count together. Only the loop's thread touches it: copy it
+/// there.
+struct FrontEndStats {
+  /// By RequestKind: from when a request has arrived whole until the cache has answered.
+  std::array<RequestLatencies, kRequestKindNames.size()> latencies{};
+  uint64_t requests_in_flight = 0;
+  uint64_t connections_open = 0;
+  uint64_t connections_accepted = 0;
+  uint64_t connections_refused = 0;  ///< Because too many were open.
+  uint64_t protocol_errors = 0;      ///< Invalid requests, and connections closed for breaking NBD.
+};
+
+}  // namespace tenure

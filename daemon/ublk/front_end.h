@@ -1,0 +1,64 @@
+#pragma once
+
+#include <filesystem>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "daemon/front_end_stats.h"
+#include "ftl/cache.h"
+#include "io/event_loop.h"
+
+namespace tenure {
+
+class UblkVolume;
+
+struct UblkOptions {
+  /// Where each device's record is kept. It must be the same for every start of this cache.
+  std::filesystem::path state_dir;
+  /// Where each volume's name becomes a link to its /dev/ublkbN.
+  std::filesystem::path link_dir = "/dev/tenure";
+};
+
+/// Serves each of a cache's volumes as a block device of this host. Everything but prepare() runs
+/// on the loop's thread, and the arguments must outlive the front end.
+class UblkFrontEnd {
+ public:
+  /// Call it first, on the main thread, before any other thread or the loop exists: it exempts the
+  /// process from waiting for writeback, which threads inherit. Throws Failure where ublk cannot
+  /// be had, giving the nbd-client command for `nbd_address` (unix:PATH, HOST:PORT or empty).
+  static void prepare(const std::string& nbd_address);
+
+  UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats, UblkOptions options);
+  ~UblkFrontEnd();
+
+  /// Creates the devices. One that an earlier process left is taken over if no acknowledged write
+  /// was lost, and otherwise failed and replaced. Call stop() after an error too.
+  Task<Status> start();
+
+  /// "/dev/ublkbN", or empty if the volume has no device.
+  [[nodiscard]] std::string device_path(VolumeId volume) const;
+
+  /// Use it in place of Cache::set_mode(). It records, before write-back starts, that a crash must
+  /// not be hidden from the filesystem.
+  Task<Status> set_mode(Mode mode);
+
+  /// Removes the volume's device; call it before Cache::detach(). Fails with EBUSY while the device
+  /// is mounted, unless `force`, which fails the filesystem's I/O.
+  Task<Status> remove(VolumeId volume, bool force);
+  /// Brings the device back, after a detach that failed.
+  Task<Status> add(VolumeId volume);
+
+  /// Call it before Cache::stop(), and before destruction. Unused devices are removed. Mounted ones
+  /// are flushed and kept: their I/O waits, once this process has gone, for the next start.
+  Task<Status> stop();
+
+ private:
+  EventLoop& loop_;
+  Cache& cache_;
+  FrontEndStats& stats_;
+  UblkOptions options_;
+  std::vector<std::unique_ptr<UblkVolume>> volumes_;
+};
+
+}  // namespace tenure
