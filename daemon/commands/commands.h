@@ -1,0 +1,20 @@
+#pragma once
+
+#include "daemon/command_line.h"
+
+// Each is defined in the file of its name, and listed in daemon/main.cpp.
+
+namespace tenure {
+
+Command format_command();
+Command serve_command();
+Command status_command();
+Command flush_command();
+Command set_command();
+Command detach_command();
+Command check_command();
+Command sim_command();
+Command replay_command();
+Command plan_command();
+
+}  // namespace tenure

@@ -1,0 +1,14 @@
+#include <vector>
+
+#include "daemon/command_line.h"
+#include "daemon/commands/commands.h"
+
+int main(int argc, char** argv) {
+  std::vector<tenure::Command> commands;
+  // Running a cache.
+
+  // Studying traces.
+
+  // Planning retention.
+  return tenure::run_command_line(commands, argc, argv);
+}
