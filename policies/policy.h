@@ -52,6 +52,7 @@ struct Access {
   bool storable = true;         ///< False if the mode, or a partial write, rules out admission.
   uint32_t request_blocks = 1;  ///< Blocks that the whole request touches.
   uint32_t run_blocks = 1;      ///< Length of the sequential run up to and including this block.
+  bool ends_inside = false;     ///< The request ends before this block does.
 };
 
 /// Where a block goes on flash.
