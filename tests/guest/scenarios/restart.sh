@@ -1,0 +1,69 @@
+# shellcheck shell=bash
+# The daemon stops or dies under a mounted filesystem. The filesystem must not notice where no
+# acknowledged write was lost, and must get errors where one may have been.
+source /src/tests/guest/scenarios/lib.sh
+
+# survives stop|crash MODE
+survives() {
+  local writer
+  serve_ublk "$SSD" --mode "$2"
+  mount "$VOLUME" /mnt
+  rm -f /mnt/busy.* /run/restarted
+  (
+    until [[ -e /run/restarted ]]; do
+      fio --name=busy --directory=/mnt --direct=1 --rw=randwrite --bs=16k --size=4M --loops=4 \
+        --ioengine=libaio --iodepth=8 --verify=crc32c --verify_fatal=1 --verify_state_save=0 \
+        --output=/run/fio.log
+    done
+  ) &
+  writer=$!
+  await has_written $(($(disk_counter "$VOLUME" written) + 6000000))
+  "$1"
+  serve_ublk "$SSD" --mode "$2"
+  touch /run/restarted
+  wait "$writer" || fail "fio saw the restart: $(cat /run/fio.log)"
+  umount /mnt
+  check_filesystem ext4 "$VOLUME"
+  stop
+  [[ ! -e $VOLUME ]] || fail "a clean stop left an unused device"
+  say "ok: $1 in $2 is transparent"
+}
+
+has_written() { (($(disk_counter "$VOLUME" written) > $1)); }
+
+crash_in_write_back_is_loud() {
+  serve_ublk "$SSD" --mode write-back
+  mount "$VOLUME" /mnt
+  dd if=/usr/bin/tenure of=/mnt/synced bs=64k count=16 conv=fsync status=none
+  dd if=/dev/zero of=/mnt/synced-too bs=4k count=1 conv=fsync status=none
+  # Acknowledged, never flushed, and held only in the daemon's memory.
+  dd if=/usr/bin/tenure of=/mnt/synced-too bs=4k count=1 oflag=direct conv=notrunc status=none
+  crash
+  serve_ublk "$SSD" --mode write-back
+  if sync /mnt/synced-too 2>/dev/null; then fail "fsync hid a lost write"; fi
+  umount /mnt
+  mount "$VOLUME" /mnt
+  cmp --bytes=1M /usr/bin/tenure /mnt/synced
+  umount /mnt
+  check_filesystem ext4 "$VOLUME"
+  stop
+  say "ok: a crash in write-back fails the next fsync, and synced data is there after a remount"
+}
+
+dead_daemon_leaves_no_device() {
+  serve_ublk "$SSD"
+  crash
+  serve_ublk "$SSD"
+  check_filesystem ext4 "$VOLUME"
+  stop
+  if compgen -G '/dev/ublk[bc]*'; then fail "devices were left behind"; fi
+  say "ok: nothing is left of dead daemons"
+}
+
+make_filesystem ext4 "$DISK"
+format_cache "$SSD"
+survives crash write-through
+survives stop write-through
+survives stop write-back
+crash_in_write_back_is_loud
+dead_daemon_leaves_no_device
