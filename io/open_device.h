@@ -10,14 +10,14 @@
 
 namespace tenure {
 
-enum class Access : uint8_t {
+enum class DeviceAccess : uint8_t {
   kExclusive,  ///< Reading and writing. Refused if the device is mounted or Tenure has it open.
   kReadOnly,   ///< Refused if the device is mounted or Tenure has it open for writing.
   kShared,     ///< Reading and writing, with no check: for a client of a served block device.
 };
 
 struct OpenOptions {
-  Access access = Access::kExclusive;
+  DeviceAccess access = DeviceAccess::kExclusive;
   /// Bypass the page cache. Where O_DIRECT is refused, I/O is buffered and a line says so.
   bool direct = true;
   /// How long a device may stay in use before it is refused. The kernel holds the devices of a

@@ -1,8 +1,7 @@
 #pragma once
 
 #include <list>
-#include <string>
-#include <vector>
+#include <optional>
 
 #include "daemon/front_end_stats.h"
 #include "ftl/cache.h"
@@ -11,7 +10,9 @@
 
 namespace tenure {
 
-class NbdConnection;
+namespace nbd {
+class Connection;
+}
 
 struct NbdLimits {
   size_t max_connections = 128;
@@ -41,8 +42,10 @@ class NbdServer {
   Cache& cache_;
   FrontEndStats& stats_;
   NbdLimits limits_;
+  // It passes to no other volume after a detach: a client that reconnects would get the wrong disk.
+  std::optional<VolumeId> default_volume_;
   bool stopping_ = false;
-  std::list<NbdConnection*> connections_;
+  std::list<nbd::Connection*> connections_;
   TaskGroup tasks_;
 };
 

@@ -1,0 +1,117 @@
+#include "io/file_device.h"
+
+#include <fcntl.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+
+#include "io/device_support.h"
+
+namespace tenure {
+namespace {
+
+constexpr size_t kLargestTransfer = (1_GiB).count;
+constexpr int kPunchHole = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
+constexpr int kZeroRange = FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE;
+
+bool means_unsupported(int error) {
+  return error == EOPNOTSUPP || error == ENOTTY || error == ENOSYS || error == EINVAL;
+}
+
+}  // namespace
+
+FileDevice::FileDevice(EventLoop& loop, Claim claim, DeviceInfo info)
+    : loop_(loop), claim_(std::move(claim)), info_(std::move(info)) {
+  struct stat status{};
+  is_block_ = fstat(fd(), &status) == 0 && S_ISBLK(status.st_mode);
+}
+
+Task<Status> FileDevice::read(Offset offset, std::span<std::byte> data) {
+  return transfer({Syscall::Kind::kRead, fd(), data.data(), data.size(), offset.value});
+}
+
+Task<Status> FileDevice::write(Offset offset, std::span<const std::byte> data) {
+  // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the kernel only reads it.
+  auto* const bytes = const_cast<std::byte*>(data.data());
+  return transfer({Syscall::Kind::kWrite, fd(), bytes, data.size(), offset.value});
+}
+
+Task<Status> FileDevice::transfer(Syscall call) {
+  const char* const verb = call.kind == Syscall::Kind::kRead ? "read" : "write";
+  const Extent extent{.offset = {call.argument}, .length = {call.size}};
+  if (!within(*this, extent)) co_return device_error(EINVAL, verb, *this, extent);
+  for (size_t left = call.size; left > 0;) {
+    call.size = std::min(left, kLargestTransfer);
+    const int result = co_await loop_.call(call);
+    if (result == -EINTR || result == -EAGAIN) continue;
+    // Nothing transferred means that somebody has cut the file short.
+    if (result <= 0) co_return device_error(result == 0 ? EIO : -result, verb, *this, extent);
+    call.data = static_cast<std::byte*>(call.data) + result;
+    call.argument += static_cast<size_t>(result);
+    left -= static_cast<size_t>(result);
+  }
+  co_return Status();
+}
+
+Task<Status> FileDevice::flush() {
+  const Syscall call{.kind = Syscall::Kind::kSync, .fd = fd()};
+  const int result = co_await loop_.call(call);
+  co_return result < 0 ? Status::from_errno(-result, "cannot flush " + info_.name) : Status();
+}
+
+Task<int> FileDevice::allocate(int mode, Extent extent) {
+  auto work = [this, mode, extent] {
+    const int result = fallocate(fd(), mode, static_cast<off_t>(extent.offset.value),
+                                 static_cast<off_t>(extent.length.count));
+    return result == 0 ? 0 : errno;
+  };
+  co_return co_await loop_.run_blocking(work);
+}
+
+Task<Status> FileDevice::discard(Extent extent) {
+  if (!within(*this, extent)) co_return device_error(EINVAL, "discard", *this, extent);
+  if (!can_discard_ || extent.length == 0_B) co_return Status();
+  int error = 0;
+  if (is_block_) {
+    auto work = [this, extent] {
+      std::array<uint64_t, 2> range = {extent.offset.value, extent.length.count};
+      return ioctl(fd(), BLKDISCARD, range.data()) == 0 ? 0 : errno;
+    };
+    error = co_await loop_.run_blocking(work);
+  } else {
+    error = co_await allocate(kPunchHole, extent);
+  }
+  if (error == EOPNOTSUPP) can_discard_ = false;
+  // A full filesystem may lack the room to split an extent, and this was only a hint.
+  if (error == 0 || error == ENOSPC || means_unsupported(error)) co_return Status();
+  co_return device_error(error, "discard", *this, extent);
+}
+
+Task<Status> FileDevice::write_zeroes(Extent extent, bool may_unmap) {
+  if (!within(*this, extent)) co_return device_error(EINVAL, "zero", *this, extent);
+  int error = EOPNOTSUPP;
+  if (may_unmap) error = co_await allocate(kPunchHole, extent);
+  if (means_unsupported(error)) error = co_await allocate(kZeroRange, extent);
+  if (means_unsupported(error)) co_return co_await write_zero_bytes(*this, extent);
+  co_return error == 0 ? Status() : device_error(error, "zero", *this, extent);
+}
+
+uint64_t FileDevice::change_stamp() const {
+  const int file = is_block_ ? claim_.loop_file.get() : fd();
+  // flush() leaves times out, and one that fell back in a power cut would look like a change. A
+  // descriptor of its own keeps this sync from taking a write error that flush() has to report.
+  const std::string link = "/proc/self/fd/" + std::to_string(file);
+  const FileDescriptor other(open(link.c_str(), O_RDONLY | O_CLOEXEC));
+  if (other) fsync(other.get());
+  struct stat status{};
+  if (fstat(file, &status) != 0 || !S_ISREG(status.st_mode)) return 0;
+  const Duration modified =
+      std::chrono::seconds(status.st_mtim.tv_sec) + Duration(status.st_mtim.tv_nsec);
+  return static_cast<uint64_t>(modified.count());
+}
+
+}  // namespace tenure

@@ -1,0 +1,39 @@
+#pragma once
+
+#include "io/claim.h"
+#include "io/device.h"
+#include "io/event_loop.h"
+
+namespace tenure {
+
+/// A regular file or a block device.
+class FileDevice : public Device {
+ public:
+  FileDevice(EventLoop& loop, Claim claim, DeviceInfo info);
+
+  [[nodiscard]] const DeviceInfo& info() const override { return info_; }
+  Task<Status> read(Offset offset, std::span<std::byte> data) override;
+  Task<Status> write(Offset offset, std::span<const std::byte> data) override;
+  Task<Status> flush() override;
+  Task<Status> discard(Extent extent) override;
+  Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
+  /// Blocks while it makes the stamp durable, so it is for starts and stops.
+  [[nodiscard]] uint64_t change_stamp() const override;
+
+ protected:
+  [[nodiscard]] EventLoop& loop() const { return loop_; }
+  [[nodiscard]] int fd() const { return claim_.file.get(); }
+
+ private:
+  Task<Status> transfer(Syscall call);
+  /// Gives 0 or an errno value.
+  Task<int> allocate(int mode, Extent extent);
+
+  EventLoop& loop_;
+  Claim claim_;
+  DeviceInfo info_;
+  bool is_block_ = false;
+  bool can_discard_ = true;
+};
+
+}  // namespace tenure

@@ -1,0 +1,56 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "io/device.h"
+#include "io/nbd_link.h"
+#include "io/open_device.h"
+
+namespace tenure {
+
+/// An export of an NBD server. Requests that lose their connection are repeated on a new one, for
+/// up to OpenOptions::reconnect_wait. The server may have restarted and forgotten what it had not
+/// flushed, so the flush after such a loss fails.
+class NbdDevice final : public Device {
+ public:
+  /// Blocks while it connects. Throws Failure.
+  NbdDevice(EventLoop& loop, const std::string& uri, const OpenOptions& options);
+
+  [[nodiscard]] const DeviceInfo& info() const override { return info_; }
+  Task<Status> read(Offset offset, std::span<std::byte> data) override;
+  Task<Status> write(Offset offset, std::span<const std::byte> data) override;
+  Task<Status> flush() override;
+  Task<Status> discard(Extent extent) override;
+  Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
+
+ private:
+  /// Splits the operation to the server's limits.
+  Task<Status> perform(const char* verb, NbdOperation operation);
+  /// Gives 0 or an errno value.
+  Task<int> perform_with_retries(NbdOperation operation);
+  void drop_link();
+  /// Makes one attempt, or waits for the one under way.
+  Task<> reconnect();
+  [[nodiscard]] Status check_same_export(const NbdTraits& found) const;
+
+  EventLoop& loop_;
+  Duration reconnect_wait_;
+  std::shared_ptr<NbdLink> link_;  // Null during an outage.
+  NbdTraits traits_;
+  DeviceInfo info_;
+
+  Instant outage_start_;
+  Instant next_attempt_;
+  std::string outage_reason_;
+  bool reconnecting_ = false;
+  WaitQueue attempt_ended_;
+
+  uint64_t changes_ = 0;  // Writes, zeroings and discards that have finished.
+  uint64_t flushed_changes_ = 0;
+  uint64_t losses_ = 0;  // Connections that ended with changes unflushed.
+  uint64_t reported_losses_ = 0;
+};
+
+}  // namespace tenure
