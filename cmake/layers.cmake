@@ -26,3 +26,10 @@ function(tenure_tests name)
   target_compile_definitions(${name}_tests PRIVATE TENURE_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
   add_test(NAME ${name} COMMAND ${name}_tests)
 endfunction()
+
+# tenure_python_test(NAME FILE) runs a unittest file with Debian's own Python, which has the nbd
+# module. $TENURE is the program.
+function(tenure_python_test name file)
+  add_test(NAME ${name} COMMAND /usr/bin/python3 -B ${CMAKE_CURRENT_SOURCE_DIR}/${file})
+  set_tests_properties(${name} PROPERTIES ENVIRONMENT TENURE=$<TARGET_FILE:tenure>)
+endfunction()

@@ -1,0 +1,39 @@
+include(GNUInstallDirs)
+find_package(Python3 REQUIRED COMPONENTS Interpreter)
+
+# The manual and the completions come from the program's own --help, so they cannot drift from it.
+set(out ${CMAKE_CURRENT_BINARY_DIR})
+add_custom_command(
+  OUTPUT tenure.8 tenure.bash tenure.zsh
+  COMMAND Python3::Interpreter ${CMAKE_CURRENT_SOURCE_DIR}/from_help.py $<TARGET_FILE:tenure> ${out}
+  DEPENDS tenure from_help.py tenure.8.in tenure.bash.in
+  COMMENT "Writing the manual and the shell completions")
+add_custom_target(manual ALL DEPENDS tenure.8 tenure.bash tenure.zsh)
+
+set(top ${PROJECT_SOURCE_DIR})
+set(data ${CMAKE_INSTALL_DATADIR})
+install(TARGETS tenure)
+install(FILES ${out}/tenure.8 DESTINATION ${CMAKE_INSTALL_MANDIR}/man8)
+install(FILES ${out}/tenure.bash DESTINATION ${data}/bash-completion/completions RENAME tenure)
+install(FILES ${out}/tenure.zsh DESTINATION ${data}/zsh/vendor-completions RENAME _tenure)
+install(FILES ${top}/systemd/tenure@.service DESTINATION lib/systemd/system)
+install(FILES ${top}/systemd/90-tenure.rules DESTINATION lib/udev/rules.d)
+install(FILES ${top}/config/example.toml ${top}/systemd/alerts.yml ${top}/systemd/dashboard.json
+        DESTINATION ${data}/tenure)
+install(FILES ${top}/README.md TYPE DOC OPTIONAL)
+install(DIRECTORY ${top}/docs TYPE DOC)
+
+set(CPACK_GENERATOR DEB)
+set(CPACK_STRIP_FILES ON)
+set(CPACK_PACKAGE_CONTACT "The Tenure project" CACHE STRING "The package's Maintainer field")
+set(CPACK_PACKAGE_DESCRIPTION_SUMMARY "SSD cache for block devices that spares the SSD")
+set(CPACK_DEBIAN_PACKAGE_DESCRIPTION
+    "Tenure puts an SSD in front of slower disks, and writes to it only where that
+earns hits. It serves the cached disks as local block devices or over NBD.")
+set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
+set(CPACK_DEBIAN_PACKAGE_SECTION admin)
+set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+set(CPACK_DEBIAN_PACKAGE_SUGGESTS "nbd-client, nvme-cli")
+set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)
+file(GLOB CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA debian/*)
+include(CPack)
