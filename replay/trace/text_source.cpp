@@ -1,0 +1,37 @@
+#include "replay/trace/text_source.h"
+
+#include "base/log.h"
+
+namespace tenure {
+
+bool TextSource::next(TraceRequest& request) {
+  std::string_view line;
+  while (lines_.next(line)) {
+    split_fields(line, separator_, fields_);
+    if (fields_.empty() || fields_.front().starts_with('#')) continue;
+    Row row = Row::kNoRequest;
+    try {
+      row = parse(fields_, request);
+    } catch (const BadRow& bad) {
+      lines_.fail(bad.what());
+    }
+    if (row == Row::kProse && has_requests_ && prose_line_ == 0) {
+      prose_line_ = lines_.number();
+      prose_ = quote_field(line);
+    }
+    if (row != Row::kRequest) continue;
+    if (prose_line_ != 0) {
+      throw Failure(fmt::format("{} line {}: {} is not a request: remove it, or start it with #",
+                                lines_.name(), prose_line_, prose_));
+    }
+    has_requests_ = true;
+    return true;
+  }
+  if (prose_line_ != 0 && !warned_->exchange(true)) {
+    log_warning("{} line {}: {} is not a request; taking it as the start of a trailer",
+                lines_.name(), prose_line_, prose_);
+  }
+  return false;
+}
+
+}  // namespace tenure

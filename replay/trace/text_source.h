@@ -1,0 +1,45 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+
+#include "replay/trace/fields.h"
+#include "replay/trace/lines.h"
+
+namespace tenure {
+
+/// The common part of the text formats. It skips empty lines and # comments, allows prose above
+/// the first row and below the last, and gives every bad row its line number.
+class TextSource : public TraceSource {
+ public:
+  /// Shared by the passes over one file, so that only one of them warns.
+  using Warned = std::shared_ptr<std::atomic<bool>>;
+
+  bool next(TraceRequest& request) final;
+
+ protected:
+  enum class Row : uint8_t {
+    kRequest,
+    kNoRequest,  ///< Belongs to the format, but asks for no I/O.
+    kProse,      ///< Bears no likeness to a row.
+  };
+
+  TextSource(const StoredTrace& stored, char separator, Warned warned)
+      : lines_(stored), separator_(separator), warned_(std::move(warned)) {}
+
+  /// `fields` is not empty. Throws BadRow.
+  virtual Row parse(const Fields& fields, TraceRequest& request) = 0;
+
+  [[nodiscard]] bool has_requests() const { return has_requests_; }
+
+ private:
+  LineReader lines_;
+  char separator_;
+  Warned warned_;
+  Fields fields_;
+  bool has_requests_ = false;
+  uint64_t prose_line_ = 0;  // The first since the last request, or 0.
+  std::string prose_;
+};
+
+}  // namespace tenure
