@@ -38,6 +38,7 @@ struct SimFigure {
 struct SimResult {
   Bytes cache_size;  ///< As simulated, after rounding.
   uint64_t block_read_hits = 0;
+  uint64_t dram_hits = 0;  ///< Those of the hits that flash did not serve.
   std::array<Bytes, kWriteCauseNames.size()> written{};  ///< By the host, by WriteCause.
   std::optional<Bytes> drive_gc_written;                 ///< By a modelled drive's own GC.
   uint64_t erasures = 0;                                 ///< In units of the container size.

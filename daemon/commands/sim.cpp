@@ -1,0 +1,124 @@
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <array>
+
+#include "config/values.h"
+#include "daemon/commands/commands.h"
+#include "daemon/commands/trace_flags.h"
+#include "replay/sim/output.h"
+#include "replay/sim/sweep.h"
+
+namespace tenure {
+namespace {
+
+constexpr uint64_t kMaxSimJobs = 1024;
+
+/// The values of a flag that takes a list and may be repeated.
+template <typename Parser>
+auto parse_list(const Arguments& arguments, const std::string& flag, Parser parser) {
+  std::vector<std::invoke_result_t<Parser, std::string_view>> values;
+  for (const std::string_view list : arguments.all(flag)) {
+    for (size_t start = 0; start <= list.size();) {
+      const size_t end = std::min(list.find(',', start), list.size());
+      try {
+        values.push_back(parser(list.substr(start, end - start)));
+      } catch (const UsageError& error) {
+        throw UsageError(flag + ": " + error.what());
+      }
+      start = end + 1;
+    }
+  }
+  return values;
+}
+
+Endurance parse_endurance(std::string_view text) {
+  const std::string plain = normalized(text);
+  Endurance endurance;
+  if (plain.ends_with("dwpd")) {
+    endurance.drive_writes_per_day = parse_budget(plain).amount;
+  } else {
+    endurance.total_bytes = parse_size(plain.ends_with("bw") ? plain.substr(0, plain.size() - 1) : plain);
+  }
+  if (endurance.bytes_for(1_MiB) < 1e3) throw UsageError("write it like 3dwpd or 600TB");
+  return endurance;
+}
+
+Sweep::Bounds parse_wfue(std::string_view text) {
+  constexpr std::array<std::string_view, 3> kChoices = {"auto", "on", "off"};
+  return static_cast<Sweep::Bounds>(parse_choice(text, kChoices, "choice"));
+}
+
+Sweep sweep_from(const Arguments& arguments) {
+  Sweep sweep;
+  sweep.policies = parse_list(arguments, "--policy", normalized);
+  if (sweep.policies.empty()) sweep.policies = {kDefaultPolicy};
+  if (arguments.has("--write-budget")) {
+    sweep.budgets = parse_list(arguments, "--write-budget", parse_budget);
+  }
+  sweep.common = cache_settings_from(arguments);
+  sweep.common.model_ssd = arguments.has("--model-ssd");
+  sweep.common.over_provisioning =
+      arguments.parsed("--over-provisioning", parse_share).value_or(sweep.common.over_provisioning);
+  sweep.bounds = arguments.parsed("--wfue", parse_wfue).value_or(sweep.bounds);
+  sweep.wfue_alpha = arguments.parsed("--wfue-alpha", parse_share).value_or(sweep.wfue_alpha);
+  sweep.endurance = arguments.parsed("--endurance", parse_endurance).value_or(sweep.endurance);
+  const std::optional<uint64_t> jobs = arguments.parsed("--jobs", parse_count);
+  if (jobs && (*jobs == 0 || *jobs > kMaxSimJobs)) {
+    throw UsageError(fmt::format("--jobs must be from 1 to {}", kMaxSimJobs));
+  }
+  sweep.jobs = static_cast<unsigned>(jobs.value_or(0));
+  return sweep;
+}
+
+int run_sim(const Arguments& arguments) {
+  if (arguments.has("--json") && arguments.has("--csv")) {
+    throw UsageError("give --json or --csv, not both");
+  }
+  Sweep sweep = sweep_from(arguments);
+  const std::vector<CacheSize> sizes = parse_list(arguments, "--cache-size", parse_cache_size);
+  check_policies(sweep, all_simulators());
+
+  const Trace trace = trace_from(arguments);
+  for (const CacheSize& size : sizes) sweep.sizes.push_back(size.for_trace(trace));
+  const SweepResult result = run_sweep(trace, sweep);
+  const auto render = arguments.has("--json") ? sim_json : arguments.has("--csv") ? sim_csv : sim_table;
+  print_results(render(trace.summary(), result.rows));
+  return kExitSuccess;
+}
+
+std::string policy_help() {
+  std::vector<std::string> names;
+  for (const Simulator& simulator : all_simulators()) names.push_back(simulator.name);
+  return fmt::format("Policies to compare (default {}): {}", kDefaultPolicy, fmt::join(names, ", "));
+}
+
+}  // namespace
+
+Command sim_command() {
+  std::vector<Flag> flags = with_cache_flags({
+      {"--cache-size", "SIZES", "Sizes or shares of the working set, such as 40MiB,10%", true, true},
+      {"--policy", "NAMES", policy_help(), false, true},
+      {"--write-budget", "BUDGETS", "Budgets to compare, such as unlimited,30%,1.5dwpd", false, true},
+  });
+  flags.insert(
+      flags.end(),
+      {{"--model-ssd", "", "Run live policies on a modelled page-mapped SSD, and count its GC"},
+       {"--over-provisioning", "SHARE", "A modelled SSD's spare capacity (default 7%)"},
+       {"--endurance", "RATING", "The SSD's rating for projected life: 1dwpd (default) or 600TB"},
+       {"--wfue", "WHEN", "Also run min+, to compute WFUE: auto (default), on or off"},
+       {"--wfue-alpha", "SHARE", "The weight of hits against erasures in WFUE (default 0.5)"},
+       {"--jobs", "N", "Cases to run at once (default: one on each core)"},
+       {"--json", "", "Print JSON"},
+       {"--csv", "", "Print CSV"}});
+  return {.name = "sim",
+          .summary = "Predict hits and flash wear for a trace, with no devices",
+          .flags = with_trace_flags(flags),
+          .footer =
+              "Examples:\n"
+              "  tenure sim disk.blkparse --cache-size 10% --policy tenure,lru,min+\n"
+              "  tenure sim zipf:size=2GiB,writes=30% --cache-size 5%,10%,20% --report report.html",
+          .run = run_sim};
+}
+
+}  // namespace tenure

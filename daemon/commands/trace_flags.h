@@ -1,0 +1,36 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "daemon/command_line.h"
+#include "replay/sim/case.h"
+#include "replay/trace/trace.h"
+
+// The arguments that `tenure sim` and `tenure replay` share.
+
+namespace tenure {
+
+/// TRACE and the flags that say how to read it, followed by `others`.
+std::vector<Flag> with_trace_flags(const std::vector<Flag>& others);
+Trace trace_from(const Arguments& arguments);
+
+/// `others`, followed by the cache's settings apart from its policy, size and budget.
+std::vector<Flag> with_cache_flags(std::vector<Flag> others);
+SimCase cache_settings_from(const Arguments& arguments);
+
+/// A size, or a share of a trace's working set.
+struct CacheSize {
+  Bytes bytes;
+  double share = 0;
+
+  [[nodiscard]] Bytes for_trace(const Trace& trace) const;
+};
+
+/// "40MiB" or "10%". Throws UsageError.
+CacheSize parse_cache_size(std::string_view text);
+
+/// Throws Failure if standard output does not take it all.
+void print_results(const std::string& text);
+
+}  // namespace tenure

@@ -1,0 +1,79 @@
+#include "replay/describe.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+
+namespace tenure {
+
+std::string describe_count(uint64_t count) {
+  std::string text = std::to_string(count);
+  for (size_t at = text.size(); at > 3; at -= 3) text.insert(at - 3, ",");
+  return text;
+}
+
+std::string describe_number(double value) {
+  if (value < 0) return "-" + describe_number(-value);
+  if (value >= 100) return describe_count(static_cast<uint64_t>(std::round(std::min(value, 1e18))));
+  if (value < 1e-9) return "0";
+  std::string text = fmt::format("{:.{}f}", value, 2 - static_cast<int>(std::floor(std::log10(value))));
+  text.erase(text.find_last_not_of('0') + 1);
+  if (text.ends_with('.')) text.pop_back();
+  return text;
+}
+
+std::string describe_share(double share) { return fmt::format("{:.1f}%", share * 100); }
+
+std::string describe_seconds(double seconds) {
+  struct Unit {
+    double seconds;
+    const char* name;
+  };
+  constexpr std::array<Unit, 6> kUnits = {{{365 * 86400, "years"},
+                                           {86400, "days"},
+                                           {3600, "hours"},
+                                           {60, "minutes"},
+                                           {1, "s"},
+                                           {1e-3, "ms"}}};
+  for (const Unit& unit : kUnits) {
+    // More than one, so that the plural is right.
+    if (seconds >= 1.1 * unit.seconds) {
+      return describe_number(seconds / unit.seconds) + " " + unit.name;
+    }
+  }
+  return describe_number(seconds * 1e6) + " µs";
+}
+
+std::string describe_trace(const TraceSummary& trace) {
+  const double reads = static_cast<double>(trace.reads) / static_cast<double>(trace.requests);
+  return fmt::format(
+      "{}, {} requests ({} reads){}{}", trace.format, describe_count(trace.requests),
+      describe_share(reads),
+      trace.devices > 1 ? " to " + describe_count(trace.devices) + " devices" : "",
+      trace.duration ? " over " + describe_seconds(to_seconds(*trace.duration)) : ", no timestamps");
+}
+
+std::string align_columns(const std::vector<std::vector<std::string>>& rows) {
+  const auto width_of = [](const std::string& cell) {  // UTF-8's continuation bytes take no room.
+    return static_cast<size_t>(std::ranges::count_if(
+        cell, [](char c) { return (static_cast<uint8_t>(c) & 0xc0U) != 0x80U; }));
+  };
+  std::vector<size_t> widths;
+  for (const auto& row : rows) {
+    widths.resize(std::max(widths.size(), row.size()));
+    for (size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], width_of(row[i]));
+  }
+  std::string text;
+  for (const auto& row : rows) {
+    for (size_t i = 0; i < row.size(); ++i) {
+      const std::string padding(widths[i] - width_of(row[i]), ' ');
+      text += i == 0 ? row[i] + padding : "  " + padding + row[i];
+    }
+    text += '\n';
+  }
+  return text;
+}
+
+}  // namespace tenure

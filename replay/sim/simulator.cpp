@@ -1,0 +1,49 @@
+#include "replay/sim/simulator.h"
+
+#include <fmt/core.h>
+#include <unistd.h>
+
+#include <algorithm>
+
+#include "base/text.h"
+#include "ftl/cache.h"
+#include "io/null_device.h"
+#include "replay/sim/engine_sim.h"
+
+namespace tenure {
+namespace {
+
+void require_memory_for(const SimCase& sim_case, const Layout& layout, const PolicyRecipe& policy) {
+  const Bytes needed = Cache::memory_needed(layout, {.policy = policy});
+  const Bytes installed = Bytes{static_cast<uint64_t>(::sysconf(_SC_PAGESIZE))} *
+                          static_cast<uint64_t>(::sysconf(_SC_PHYS_PAGES));
+  if (needed <= installed) return;
+  throw UsageError(fmt::format(
+      "simulating {} with a cache of {} takes {} of memory, and this machine has {}",
+      sim_case.policy, format_bytes(sim_case.cache_size), format_bytes(needed),
+      format_bytes(installed)));
+}
+
+SimResult run_live(const Trace& trace, const SimCase& sim_case, Progress& progress) {
+  const Layout layout = layout_for(sim_case);
+  PolicyRecipe policy = online_policy(sim_case.policy, sim_case.parameters);
+  require_memory_for(sim_case, layout, policy);
+  NullDevice flash("flash", layout.device_size());
+  return simulate_engine(trace, sim_case, std::move(policy), flash, progress);
+}
+
+bool is_live_parameter(const std::string& key) {
+  return std::ranges::count(policy_parameter_names(), key) > 0;
+}
+
+}  // namespace
+
+std::vector<Simulator> all_simulators() {
+  std::vector<Simulator> simulators;
+  for (const std::string& name : online_policy_names()) {
+    simulators.push_back({name, Simulator::Kind::kLive, run_live, is_live_parameter, true});
+  }
+  return simulators;
+}
+
+}  // namespace tenure
