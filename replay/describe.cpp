@@ -18,7 +18,8 @@ std::string describe_number(double value) {
   if (value < 0) return "-" + describe_number(-value);
   if (value >= 100) return describe_count(static_cast<uint64_t>(std::round(std::min(value, 1e18))));
   if (value < 1e-9) return "0";
-  std::string text = fmt::format("{:.{}f}", value, 2 - static_cast<int>(std::floor(std::log10(value))));
+  std::string text =
+      fmt::format("{:.{}f}", value, 2 - static_cast<int>(std::floor(std::log10(value))));
   text.erase(text.find_last_not_of('0') + 1);
   if (text.ends_with('.')) text.pop_back();
   return text;
@@ -48,11 +49,11 @@ std::string describe_seconds(double seconds) {
 
 std::string describe_trace(const TraceSummary& trace) {
   const double reads = static_cast<double>(trace.reads) / static_cast<double>(trace.requests);
-  return fmt::format(
-      "{}, {} requests ({} reads){}{}", trace.format, describe_count(trace.requests),
-      describe_share(reads),
-      trace.devices > 1 ? " to " + describe_count(trace.devices) + " devices" : "",
-      trace.duration ? " over " + describe_seconds(to_seconds(*trace.duration)) : ", no timestamps");
+  return fmt::format("{}, {} requests ({} reads){}{}", trace.format, describe_count(trace.requests),
+                     describe_share(reads),
+                     trace.devices > 1 ? " to " + describe_count(trace.devices) + " devices" : "",
+                     trace.duration ? " over " + describe_seconds(to_seconds(*trace.duration))
+                                    : ", no timestamps");
 }
 
 std::string align_columns(const std::vector<std::vector<std::string>>& rows) {

@@ -38,7 +38,8 @@ Endurance parse_endurance(std::string_view text) {
   if (plain.ends_with("dwpd")) {
     endurance.drive_writes_per_day = parse_budget(plain).amount;
   } else {
-    endurance.total_bytes = parse_size(plain.ends_with("bw") ? plain.substr(0, plain.size() - 1) : plain);
+    endurance.total_bytes =
+        parse_size(plain.ends_with("bw") ? plain.substr(0, plain.size() - 1) : plain);
   }
   if (endurance.bytes_for(1_MiB) < 1e3) throw UsageError("write it like 3dwpd or 600TB");
   return endurance;
@@ -82,7 +83,9 @@ int run_sim(const Arguments& arguments) {
   const Trace trace = trace_from(arguments);
   for (const CacheSize& size : sizes) sweep.sizes.push_back(size.for_trace(trace));
   const SweepResult result = run_sweep(trace, sweep);
-  const auto render = arguments.has("--json") ? sim_json : arguments.has("--csv") ? sim_csv : sim_table;
+  const auto render = arguments.has("--json")  ? sim_json
+                      : arguments.has("--csv") ? sim_csv
+                                               : sim_table;
   print_results(render(trace.summary(), result.rows));
   return kExitSuccess;
 }
@@ -90,16 +93,19 @@ int run_sim(const Arguments& arguments) {
 std::string policy_help() {
   std::vector<std::string> names;
   for (const Simulator& simulator : all_simulators()) names.push_back(simulator.name);
-  return fmt::format("Policies to compare (default {}): {}", kDefaultPolicy, fmt::join(names, ", "));
+  return fmt::format("Policies to compare (default {}): {}", kDefaultPolicy,
+                     fmt::join(names, ", "));
 }
 
 }  // namespace
 
 Command sim_command() {
   std::vector<Flag> flags = with_cache_flags({
-      {"--cache-size", "SIZES", "Sizes or shares of the working set, such as 40MiB,10%", true, true},
+      {"--cache-size", "SIZES", "Sizes or shares of the working set, such as 40MiB,10%", true,
+       true},
       {"--policy", "NAMES", policy_help(), false, true},
-      {"--write-budget", "BUDGETS", "Budgets to compare, such as unlimited,30%,1.5dwpd", false, true},
+      {"--write-budget", "BUDGETS", "Budgets to compare, such as unlimited,30%,1.5dwpd", false,
+       true},
   });
   flags.insert(
       flags.end(),

@@ -30,7 +30,8 @@ std::vector<Flag> with_trace_flags(const std::vector<Flag>& others) {
                    fmt::join(trace_format_names(), ", "))},
       {"--sector-size", "SIZE", "The unit of the trace's sector numbers (default 512)"},
       {"--time-unit", "UNIT", "The unit of the trace's timestamps, such as s, ms, us or 100ns"},
-      {"--columns", "NAMES", "The columns of a CSV trace, such as time_s,op,offset_bytes,size_bytes"},
+      {"--columns", "NAMES",
+       "The columns of a CSV trace, such as time_s,op,offset_bytes,size_bytes"},
   };
   flags.insert(flags.end(), others.begin(), others.end());
   return flags;
@@ -51,7 +52,8 @@ std::vector<Flag> with_cache_flags(std::vector<Flag> others) {
       {{"--container-size", "SIZE", "The unit in which flash is written and freed (default 2MiB)"},
        {"--mode", "MODE", "write-through (default), write-back, write-around or pass-through"},
        {"--dram", "SIZE", "The size of the DRAM tier (default 0)"},
-       {"--policy-param", "KEY=VALUE", "A setting of a policy, such as dare.delta=0.4", false, true},
+       {"--policy-param", "KEY=VALUE", "A setting of a policy, such as dare.delta=0.4", false,
+        true},
        {"--no-trim", "", "Do not TRIM reclaimed containers"}});
   return others;
 }

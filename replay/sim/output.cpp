@@ -45,7 +45,8 @@ SimJson row_json(const TraceSummary& trace, const SimRow& row) {
   for (size_t i = 0; i < kWriteCauseNames.size(); ++i) {
     causes[std::string(kWriteCauseNames.at(i))] = result.written.at(i).count;
   }
-  causes["drive_gc"] = result.drive_gc_written ? SimJson(result.drive_gc_written->count) : SimJson();
+  causes["drive_gc"] =
+      result.drive_gc_written ? SimJson(result.drive_gc_written->count) : SimJson();
   SimJson& figures = json["figures"] = SimJson::object();
   for (const SimFigure& figure : result.figures) figures[figure.name] = figure.value;
   return json;
@@ -73,8 +74,8 @@ std::vector<std::vector<std::string>> sim_cells(std::span<const SimRow> rows) {
     return value ? describe_number(*value) : "-";
   };
   std::vector<std::vector<std::string>> cells = {{"Policy", "Cache", "Budget", "Read hits",
-                                                  "Flash writes", "Erasures", "EPBPD", "FUE", "WFUE",
-                                                  "Life"}};
+                                                  "Flash writes", "Erasures", "EPBPD", "FUE",
+                                                  "WFUE", "Life"}};
   for (const SimRow& row : rows) {
     const SimCase& sim_case = row.sim_case;
     cells.push_back({sim_case.policy, format_bytes(sim_case.cache_size),

@@ -18,10 +18,10 @@ void require_memory_for(const SimCase& sim_case, const Layout& layout, const Pol
   const Bytes installed = Bytes{static_cast<uint64_t>(::sysconf(_SC_PAGESIZE))} *
                           static_cast<uint64_t>(::sysconf(_SC_PHYS_PAGES));
   if (needed <= installed) return;
-  throw UsageError(fmt::format(
-      "simulating {} with a cache of {} takes {} of memory, and this machine has {}",
-      sim_case.policy, format_bytes(sim_case.cache_size), format_bytes(needed),
-      format_bytes(installed)));
+  throw UsageError(
+      fmt::format("simulating {} with a cache of {} takes {} of memory, and this machine has {}",
+                  sim_case.policy, format_bytes(sim_case.cache_size), format_bytes(needed),
+                  format_bytes(installed)));
 }
 
 SimResult run_live(const Trace& trace, const SimCase& sim_case, Progress& progress) {

@@ -27,7 +27,8 @@ struct SimJob {
   SimRow row;
 };
 
-const Simulator& simulator_named(const std::string& name, const std::vector<Simulator>& simulators) {
+const Simulator& simulator_named(const std::string& name,
+                                 const std::vector<Simulator>& simulators) {
   std::vector<std::string_view> names;
   names.reserve(simulators.size());
   for (const Simulator& simulator : simulators) names.push_back(simulator.name);
@@ -101,7 +102,8 @@ void add_bound_jobs(const Sweep& sweep, const TraceSummary& trace,
     };
     if (trace.block_reads == 0 || std::ranges::any_of(jobs, has_it)) continue;
     if (sweep.bounds == Sweep::Bounds::kAlways ||
-        (trace.block_reads + trace.block_writes <= kCheapBoundAccesses && size <= kCheapBoundSize)) {
+        (trace.block_reads + trace.block_writes <= kCheapBoundAccesses &&
+         size <= kCheapBoundSize)) {
       jobs.push_back(make_job(*bound, plain, size, {}));
     } else {
       skipped = true;
@@ -154,8 +156,8 @@ void derive_figures(SimRow& row, const TraceSummary& trace, const Endurance& end
   const SimResult& result = row.result;
   const auto written = static_cast<double>(result.flash_written().count);
   const Bytes flash_hits = blocks_to_bytes(result.block_read_hits - result.dram_hits);
-  row.read_hit_ratio = quotient(static_cast<double>(result.block_read_hits),
-                                static_cast<double>(trace.block_reads));
+  row.read_hit_ratio =
+      quotient(static_cast<double>(result.block_read_hits), static_cast<double>(trace.block_reads));
   row.fue = quotient(static_cast<double>(flash_hits.count), written);
   if (!trace.duration) return;
   const double days = to_seconds(*trace.duration) / kSecondsInDay;
@@ -170,7 +172,8 @@ std::optional<double> weighted_fue(const SimResult& result, const SimResult& bou
   if (bound.block_read_hits == 0 || bound.erasures == 0) return std::nullopt;
   const double hits =
       static_cast<double>(result.block_read_hits) / static_cast<double>(bound.block_read_hits);
-  const double erasures = static_cast<double>(result.erasures) / static_cast<double>(bound.erasures);
+  const double erasures =
+      static_cast<double>(result.erasures) / static_cast<double>(bound.erasures);
   return alpha * hits + (1 - alpha) * (1 - erasures);
 }
 

@@ -19,6 +19,7 @@ namespace {
 constexpr uint64_t kMaxGeneratedRequests = 10'000'000'000;
 constexpr uint64_t kMaxGeneratedObjects = uint64_t{1} << 40U;
 constexpr double kMaxZipfAlpha = 10;
+constexpr Bytes kSizeFromObjects{UINT64_MAX};
 
 /// Draws ranks in constant time and memory, by Hörmann and Derflinger's rejection-inversion:
 /// invert the integral of x^-alpha, round, and keep the part of each step that is its true weight.
@@ -138,12 +139,12 @@ uint64_t parse_large_count(std::string_view text) {
 }
 
 void apply_workload_setting(std::string_view key, std::string_view value, Workload& workload,
-                            std::optional<Bytes>& size) {
+                            Bytes& size) {
   constexpr std::array<std::string_view, 9> kKeys = {
       "size", "objects", "requests", "alpha", "writes", "request-size", "rate", "fill", "seed"};
   key = kKeys.at(parse_choice(key, kKeys, "generator setting"));
   if (key == "size") size = parse_size(value);
-  if (key == "objects") size.reset();
+  if (key == "objects") size = kSizeFromObjects;
   if (key == "objects") workload.objects = parse_large_count(value);
   if (key == "requests") workload.requests = parse_large_count(value);
   if (key == "alpha") workload.alpha = parse_number(value);
@@ -189,7 +190,7 @@ std::optional<Workload> parse_workload(std::string_view text) {
   if (colon == std::string_view::npos) return std::nullopt;
   std::optional<Workload> workload = workload_named(normalized(text.substr(0, colon)));
   if (!workload) return std::nullopt;
-  std::optional<Bytes> size = 1_GiB;
+  Bytes size = 1_GiB;
   Fields settings;
   split_fields(text.substr(colon + 1), ',', settings);
   for (const std::string_view setting : settings) {
@@ -202,7 +203,8 @@ std::optional<Workload> parse_workload(std::string_view text) {
       throw UsageError(fmt::format("generator setting {}: {}", quote_field(setting), error.what()));
     }
   }
-  if (size && workload->max_size > 0_B) workload->objects = *size / workload->max_size;
+  if (size != kSizeFromObjects && workload->max_size > 0_B)
+    workload->objects = size / workload->max_size;
   check_workload(*workload);
   return workload;
 }
