@@ -8,7 +8,7 @@
 
 namespace tenure {
 
-/// An open regular file or block device, which others are kept from as its DeviceAccess demands.
+/// An open regular file or block device, which others are kept from as its access mode demands.
 ///
 /// The lock belongs to `file` itself, and every I/O in flight holds a reference to that. So the
 /// claim of a killed process ends only after its last write has landed.

@@ -94,6 +94,10 @@ class EventLoop : public Loop {
   /// Calls made during one turn reach the kernel together.
   Call call(Syscall syscall) { return {*this, syscall}; }
 
+  /// Destroys `owner` only after the kernel has let go of the loop's calls. It is for the owner of
+  /// coroutines that wait for calls which cannot be cancelled.
+  void keep_alive(std::shared_ptr<void> owner) { kept_.push_back(std::move(owner)); }
+
  protected:
   EventLoop();
 
@@ -107,6 +111,7 @@ class EventLoop : public Loop {
  private:
   Task<> run_on_thread(const std::function<void()>& job);
 
+  std::vector<std::shared_ptr<void>> kept_;
   FileDescriptor doorbell_;
   std::mutex posted_mutex_;
   std::vector<std::function<void()>> posted_;

@@ -11,13 +11,17 @@
 
 namespace tenure {
 
-class UblkVolume;
+namespace ublk {
+class Volume;
+}
 
 struct UblkOptions {
   /// Where each device's record is kept. It must be the same for every start of this cache.
   std::filesystem::path state_dir;
   /// Where each volume's name becomes a link to its /dev/ublkbN.
   std::filesystem::path link_dir = "/dev/tenure";
+  /// False if data may have been given up since the last process, so that no device is resumed.
+  bool take_over = true;
 };
 
 /// Serves each of a cache's volumes as a block device of this host. Everything but prepare() runs
@@ -29,6 +33,11 @@ class UblkFrontEnd {
   /// be had, giving the nbd-client command for `nbd_address` (unix:PATH, HOST:PORT or empty).
   static void prepare(const std::string& nbd_address);
 
+  /// Fails and removes the device that an earlier process left for a disk, if there is one. Call it
+  /// before the disk is used in any other way, which the filesystem that waits on that device would
+  /// not expect. It blocks, and throws Failure.
+  static void remove_left_device(const std::string& disk_identity, const UblkOptions& options);
+
   UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats, UblkOptions options);
   ~UblkFrontEnd();
 
@@ -39,8 +48,8 @@ class UblkFrontEnd {
   /// "/dev/ublkbN", or empty if the volume has no device.
   [[nodiscard]] std::string device_path(VolumeId volume) const;
 
-  /// Use it in place of Cache::set_mode(). It records, before write-back starts, that a crash must
-  /// not be hidden from the filesystem.
+  /// Use it in place of Cache::set_mode(). It records, before any write is acknowledged from RAM,
+  /// that a crash must not be hidden from the filesystem.
   Task<Status> set_mode(Mode mode);
 
   /// Removes the volume's device; call it before Cache::detach(). Fails with EBUSY while the device
@@ -54,11 +63,13 @@ class UblkFrontEnd {
   Task<Status> stop();
 
  private:
+  [[nodiscard]] ublk::Volume* find(VolumeId volume) const;
+
   EventLoop& loop_;
   Cache& cache_;
   FrontEndStats& stats_;
   UblkOptions options_;
-  std::vector<std::unique_ptr<UblkVolume>> volumes_;
+  std::vector<std::unique_ptr<ublk::Volume>> volumes_;
 };
 
 }  // namespace tenure
