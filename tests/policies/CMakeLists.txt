@@ -1,1 +1,2 @@
 tenure_tests(policies tenure_policies)
+add_subdirectory(offline)
