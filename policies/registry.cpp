@@ -10,7 +10,7 @@ namespace {
 
 /// Every policy reads its parameters, so that one file may configure several and all are checked.
 std::vector<PolicyRecipe> all_recipes(ParameterReader& reader) {
-  return {fifo_recipe(reader), lru_recipe(reader)};
+  return {tenure_recipe(reader), fifo_recipe(reader), lru_recipe(reader)};
 }
 
 }  // namespace

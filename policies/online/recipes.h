@@ -6,6 +6,7 @@
 namespace tenure {
 
 // Each reads its own parameters, and throws UsageError for a bad one.
+PolicyRecipe tenure_recipe(ParameterReader& parameters);
 PolicyRecipe fifo_recipe(ParameterReader& parameters);
 PolicyRecipe lru_recipe(ParameterReader& parameters);
 

@@ -1,0 +1,186 @@
+#include "policies/online/tenure/reuse_model.h"
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+
+namespace tenure {
+namespace {
+
+constexpr size_t kEvidenceRows = AccessClass::kCount + AccessClass::kFamilies;
+
+size_t watch_sets(uint64_t slots) { return std::min<uint64_t>(131072, 16 * slots) / 4 + 1; }
+
+/// The belief before any evidence: the more visits, the likelier another, and scans rarely return.
+Hazards prior_hazards(AccessClass type) {
+  const float read = 0.03F * static_cast<float>(1 + 1 * type.frequency());
+  Hazards prior;
+  for (uint32_t b = 0; b < kAgeBuckets; ++b) {
+    prior.read[b] = read / (1 + 0.1F * bucket_start(b));
+    prior.overwrite[b] = type.write() ? 0.06F : 0.02F;
+  }
+  return prior;
+}
+
+/// Moves a belief towards what was seen. The belief weighs as much as `weight` events.
+void revise(AgeCurve& belief, const AgeCurve& events, const AgeCurve& waiting, float weight) {
+  for (uint32_t b = 0; b < kAgeBuckets; ++b) {
+    belief[b] *= (events[b] + weight) / (waiting[b] * belief[b] + weight);
+  }
+}
+
+/// Saved figures keep a float's upper half: two digits are plenty, and all classes then fit.
+uint16_t shortened(float value) {
+  return static_cast<uint16_t>(std::bit_cast<uint32_t>(value) >> 16U);
+}
+float lengthened(uint16_t value) { return std::bit_cast<float>(uint32_t{value} << 16U); }
+
+constexpr uint16_t kSavedVersion = 1;
+constexpr size_t kSavedWords = 1 + kEvidenceRows * 3 * kAgeBuckets;
+static_assert(kSavedWords * sizeof(uint16_t) + 64 <= Policy::kMaxSavedState);
+
+}  // namespace
+
+void ReuseModel::Evidence::fade(uint32_t now) {
+  const float laps = static_cast<float>(ticks_since(faded_at, now)) / kTicksPerLap;
+  if (laps < 0.5F) return;
+  faded_at = now;
+  const float kept = std::exp(-laps / 32);
+  for (AgeCurve* curve : {&reads, &overwrites, &waiting}) {
+    // Left to dwindle, figures would become denormal, and arithmetic on them slow.
+    for (float& value : *curve) value = value * kept < 1e-6F ? 0 : value * kept;
+  }
+}
+
+void ReuseModel::Evidence::add(const Evidence& more) {
+  for (uint32_t b = 0; b < kAgeBuckets; ++b) {
+    reads[b] += more.reads[b];
+    overwrites[b] += more.overwrites[b];
+    waiting[b] += more.waiting[b];
+  }
+}
+
+ReuseModel::ReuseModel(uint64_t slots)
+    : watches_(watch_sets(slots)), tallies_(AccessClass::kCount), evidence_(kEvidenceRows) {
+  const double sets_per_slot = static_cast<double>(watches_.size()) / static_cast<double>(slots);
+  sample_below_ = static_cast<uint64_t>(0x1p32 * 4 * sets_per_slot / 16);
+  sets_per_access_ = static_cast<float>(sets_per_slot / 4);
+}
+
+uint64_t ReuseModel::memory(uint64_t slots) {
+  return watch_sets(slots) * sizeof(WatchSet) + AccessClass::kCount * sizeof(Tallies) +
+         kEvidenceRows * sizeof(Evidence);
+}
+
+void ReuseModel::credit(Watch& watch, uint32_t position) {
+  Tallies& tallies = tallies_[watch.type_plus_one - 1];
+  Tally& end = tallies[position / kAgeSteps];
+  Tally& start = tallies[watch.credited / kAgeSteps];
+  ++end.ends;
+  end.steps += static_cast<int32_t>(position % kAgeSteps);
+  --start.ends;
+  start.steps -= static_cast<int32_t>(watch.credited % kAgeSteps);
+  watch.credited = position;
+}
+
+void ReuseModel::sweep(uint32_t now) {
+  for (sweep_due_ += sets_per_access_; sweep_due_ >= 1; sweep_due_ -= 1) {
+    for (Watch& watch : watches_[hand_]) {
+      if (watch.type_plus_one == 0) continue;
+      credit(watch, age_position(ticks_since(watch.stamp, now)));
+      if (watch.credited == kAgeHorizon) watch = {};
+    }
+    if (++hand_ == watches_.size()) hand_ = 0;
+  }
+}
+
+void ReuseModel::observe(BlockKey key, AccessClass type, uint32_t now) {
+  sweep(now);
+  const uint64_t hash = mix64(~key.bits());
+  if (hash >> 32U >= sample_below_) return;
+  const auto tag = static_cast<uint32_t>(hash >> 32U) % (1U << 20U);
+
+  // The block's own watch, or else the longest-standing one, which ends without an event.
+  Watch* chosen = nullptr;
+  uint32_t longest = 0;
+  for (Watch& watch : watches_[hash_to_index(hash, watches_.size())]) {
+    uint32_t claim = watch.type_plus_one == 0 ? kStampRange : ticks_since(watch.stamp, now);
+    claim = watch.tag == tag ? kStampRange + 1 : claim;
+    chosen = claim >= longest ? &watch : chosen;
+    longest = std::max(claim, longest);
+  }
+  if (chosen->type_plus_one != 0) {
+    // Even a wait within one tick took some time.
+    const uint32_t position = std::max(age_position(ticks_since(chosen->stamp, now)), 8U);
+    credit(*chosen, position);
+    if (chosen->tag == tag) {
+      ++tallies_[chosen->type_plus_one - 1][position / kAgeSteps].events[type.write() ? 1 : 0];
+    }
+  }
+  *chosen = {.tag = tag, .credited = 0, .type_plus_one = type.id + 1, .stamp = now % kStampRange};
+}
+
+ReuseModel::Evidence ReuseModel::take_tallies(AccessClass type) {
+  Tallies& tallies = tallies_[type.id];
+  Evidence fresh;
+  int32_t passed = tallies[kAgeBuckets].ends;
+  for (uint32_t b = kAgeBuckets; b-- > 0;) {
+    const float partly = static_cast<float>(tallies[b].steps) / kAgeSteps;
+    fresh.waiting[b] = std::max(0.0F, static_cast<float>(passed) + partly);
+    fresh.reads[b] = static_cast<float>(tallies[b].events[0]);
+    fresh.overwrites[b] = static_cast<float>(tallies[b].events[1]);
+    passed += tallies[b].ends;
+  }
+  tallies = {};
+  return fresh;
+}
+
+Hazards ReuseModel::refit(AccessClass type, uint32_t now) {
+  const Evidence fresh = take_tallies(type);
+  Evidence& own = evidence_[type.id];
+  Evidence& family = evidence_[AccessClass::kCount + type.family()];
+  for (Evidence* evidence : {&own, &family}) {
+    evidence->fade(now);
+    evidence->add(fresh);
+  }
+
+  Hazards hazards = prior_hazards(type);
+  if (1) {
+    revise(hazards.read, family.reads, family.waiting, 8);
+    revise(hazards.overwrite, family.overwrites, family.waiting, 8);
+  }
+  if (type.scan()) {
+    for (float& hazard : hazards.read) hazard *= 0.3F;
+  }
+  revise(hazards.read, own.reads, own.waiting, 3);
+  revise(hazards.overwrite, own.overwrites, own.waiting, 3);
+  return hazards;
+}
+
+std::vector<std::byte> ReuseModel::save() const {
+  std::vector<uint16_t> words = {kSavedVersion};
+  for (const Evidence& row : evidence_.span()) {
+    for (const AgeCurve* curve : {&row.reads, &row.overwrites, &row.waiting}) {
+      for (const float value : *curve) words.push_back(shortened(value));
+    }
+  }
+  const auto bytes = std::as_bytes(std::span(words));
+  return {bytes.begin(), bytes.end()};
+}
+
+bool ReuseModel::restore(std::span<const std::byte> state) {
+  if (state.size() != kSavedWords * sizeof(uint16_t)) return false;
+  std::vector<uint16_t> words(kSavedWords);
+  std::memcpy(words.data(), state.data(), state.size());
+  // Negative figures, infinities and NaNs all lie above this.
+  if (words[0] != kSavedVersion || std::ranges::max(words) > shortened(1e12F)) return false;
+  size_t next = 1;
+  for (Evidence& row : evidence_.span()) {
+    for (AgeCurve* curve : {&row.reads, &row.overwrites, &row.waiting}) {
+      for (float& value : *curve) value = lengthened(words[next++]);
+    }
+  }
+  return true;
+}
+
+}  // namespace tenure

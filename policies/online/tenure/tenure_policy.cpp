@@ -1,0 +1,287 @@
+// `tenure`: each block pays rent for its room and a price for its write, and is kept for as long
+// as the hits that its class can expect are worth more. See docs/policies.md.
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+
+#include "policies/online/container_ranking.h"
+#include "policies/online/recipes.h"
+#include "policies/online/tenure/valuation.h"
+#include "policies/online/tenure/write_price.h"
+
+namespace tenure {
+namespace {
+
+struct TenureSettings {
+  bool admission = true;
+  bool grouping = true;
+  bool copy_forward = true;
+};
+
+/// A LastAccess in 32 bits, for slots and tickets. 0 is an empty slot.
+constexpr uint32_t pack(LastAccess last) {
+  return (last.type.id + 1) << kStampBits | last.stamp % kStampRange;
+}
+constexpr LastAccess unpack(uint32_t packed) {
+  return {.type = {(packed >> kStampBits) - 1}, .stamp = packed % kStampRange};
+}
+
+class TenurePolicy final : public Policy {
+ public:
+  TenurePolicy(const PolicyContext& context, TenureSettings settings)
+      : shape_(context.shape),
+        settings_(settings),
+        streams_(stream_count(shape_, settings)),
+        laps_per_access_(1 / static_cast<double>(shape_.slots())),
+        classifier_(shape_.slots()),
+        model_(shape_.slots()),
+        price_(context.budget, shape_.slots()),
+        classes_(AccessClass::kCount),
+        slots_(shape_.slots()),
+        live_(shape_.containers),
+        ranking_(shape_.containers) {
+    refit_all();
+  }
+
+  static Bytes memory(const CacheShape& shape) {
+    return {Classifier::memory(shape.slots()) + ReuseModel::memory(shape.slots()) +
+            AccessClass::kCount * sizeof(ClassState) +
+            (shape.slots() + shape.containers) * sizeof(uint32_t) +
+            ContainerRanking::memory(shape.containers)};
+  }
+
+  [[nodiscard]] uint32_t streams() const override { return streams_; }
+
+  Verdict admit(const Access& access) override {
+    if (access.kind == Access::Kind::kPrefetch) {
+      return {.store = true, .placement = placement_of({.type = kVouchedFor, .stamp = now_})};
+    }
+    tick();
+    std::optional<LastAccess> cached;
+    if (access.slot && slots_[raw(*access.slot)] != 0) cached = unpack(slots_[raw(*access.slot)]);
+    const LastAccess last = {.type = classifier_.classify(access, now_, cached), .stamp = now_};
+    model_.observe(access.key, last.type, now_);
+    const Valuation& value = current_value(last.type);
+
+    const bool hit = cached && access.kind == Access::Kind::kRead;
+    const bool wanted = access.storable && value.fresh_worth > price_.price();
+    if (hit || wanted) demand_ += value.stay;
+    if (hit) {
+      slots_[raw(*access.slot)] = pack(last);
+    } else {
+      price_.note_candidate(wanted && !access.rewritable);
+    }
+    return {.store = wanted || !settings_.admission || (has_room() && price_.plentiful()),
+            .placement = placement_of(last)};
+  }
+
+  void placed(Slot slot, BlockKey /*key*/, Placement placement, Arrival /*arrival*/) override {
+    slots_[raw(slot)] = placement.ticket != 0 ? static_cast<uint32_t>(placement.ticket)
+                                              : pack({.type = kVouchedFor, .stamp = now_});
+    ++live_[raw(shape_.container_of(slot))];
+    ++live_blocks_;
+  }
+
+  void removed(Slot slot, BlockKey /*key*/, Departure /*departure*/) override {
+    slots_[raw(slot)] = 0;
+    --live_blocks_;
+    const ContainerId container = shape_.container_of(slot);
+    if (--live_[raw(container)] == 0 && ranking_.contains(container)) rank(container);
+  }
+
+  void sealed(ContainerId container, Stream /*stream*/) override {
+    rank(container);
+    ++sealed_;
+  }
+
+  ContainerId choose_victim(Instant /*now*/) override {
+    // Scores go stale as blocks age and are hit: renew a few in turn, and check the front runner.
+    for (uint32_t i = 0; i < 6; ++i) {
+      hand_ = (hand_ + 1) % shape_.containers;
+      if (ranking_.contains(ContainerId{hand_})) rank(ContainerId{hand_});
+    }
+    ContainerId victim = ranking_.lowest();
+    for (uint32_t i = 0; i < 3; ++i) {
+      rank(victim);
+      if (std::exchange(victim, ranking_.lowest()) == victim) break;
+    }
+    ranking_.remove(victim);
+    --sealed_;
+    filled_ = true;
+    return victim;
+  }
+
+  Verdict keep(Slot slot, BlockKey /*key*/, Instant /*now*/) override {
+    const uint32_t packed = slots_[raw(slot)];
+    uint32_t stream = streams_ - 1;
+    return {.store = settings_.copy_forward && worth(packed) > copy_price(),
+            .placement = {.stream = static_cast<Stream>(stream), .ticket = packed}};
+  }
+
+  [[nodiscard]] std::vector<std::byte> save() const override {
+    std::vector<std::byte> state = model_.save();
+    const std::array<float, 2> terms = {rent_, price_.price()};
+    const auto bytes = std::as_bytes(std::span(terms));
+    state.insert(state.end(), bytes.begin(), bytes.end());
+    return state;
+  }
+
+  void restore(std::span<const std::byte> state) override {
+    std::array<float, 2> terms{};
+    if (state.size() < sizeof(terms) ||
+        !model_.restore(state.first(state.size() - sizeof(terms)))) {
+      return;
+    }
+    std::memcpy(terms.data(), state.last(sizeof(terms)).data(), sizeof(terms));
+    if (terms[0] >= kMinRent && terms[0] <= kMaxRent) rent_ = terms[0];
+    price_.resume(terms[1]);
+    refit_all();
+  }
+
+  [[nodiscard]] std::vector<PolicyGauge> gauges() const override {
+    return {
+        {"rent", "Hits that a block must earn per cache's worth of accesses to stay.", rent_},
+        {"write_price", "Hits that a block must be worth to be written to flash.", price_.price()}};
+  }
+
+ private:
+  struct ClassState {
+    uint32_t accesses = 0;  ///< Since the last refit.
+    uint32_t refitted_at = 0;
+    Stream stream{};
+    Valuation value;
+  };
+
+  /// For blocks that were recovered or asked for, whose past is unknown.
+  static constexpr AccessClass kVouchedFor = AccessClass::of(false, 2, 10);
+  static constexpr float kMinRent = 1e-3F;
+  static constexpr float kMaxRent = 100;
+  static constexpr uint32_t kAdjustEvery = 128;
+
+  /// Each open container is half empty on average, so a small cache affords few.
+  static uint32_t stream_count(const CacheShape& shape, TenureSettings settings) {
+    if (!settings.grouping) return 1;
+    return std::min(std::clamp<uint32_t>(shape.containers / 12, 2, 5), shape.max_streams);
+  }
+
+  void tick() {
+    laps_ += laps_per_access_;
+    now_ = static_cast<uint32_t>(static_cast<uint64_t>(laps_ * kTicksPerLap));
+    if (++accesses_ % kAdjustEvery != 0) return;
+    price_.adjust();
+    adjust_rent();
+    refit({static_cast<uint32_t>(accesses_ / kAdjustEvery % AccessClass::kCount)});
+  }
+
+  /// By Little's law, the wanted blocks take up their rate of arrival times their stay.
+  void adjust_rent() {
+    const float usable =
+        1 - (1 + static_cast<float>(streams_) / 2) / static_cast<float>(shape_.containers);
+    const float load = static_cast<float>(std::exchange(demand_, 0) / kAdjustEvery /
+                                          (.9 * std::max(usable, 0.25F)));
+    const auto laps = static_cast<float>(kAdjustEvery * laps_per_access_);
+    rent_ = std::clamp<double>(rent_ * std::exp(double{std::min(load - 1, 3.0F)} * laps * .5),
+                               kMinRent, kMaxRent);
+  }
+
+  const Valuation& current_value(AccessClass type) {
+    ClassState& state = classes_[type.id];
+    if (++state.accesses >= 512 ||
+        (state.accesses >= 8 && now_ - state.refitted_at > .5 * kTicksPerLap)) {
+      refit(type);
+    }
+    return state.value;
+  }
+
+  void refit(AccessClass type) {
+    // A hit also saves the write that would bring the block back.
+    const Valuation value = value_class(model_.refit(type, now_), rent_, 1 + 1 * price_.price());
+    classes_[type.id] = {.refitted_at = now_, .stream = stream_for(type, value), .value = value};
+  }
+
+  void refit_all() {
+    for (uint32_t id = 0; id < AccessClass::kCount; ++id) refit({id});
+  }
+
+  /// Streams divide retentions on a logarithmic scale.
+  [[nodiscard]] Stream stream_for(AccessClass type, const Valuation& value) const {
+    const auto last = static_cast<float>(streams_ - 1);
+    if (type.write() && streams_ > 2 && value.early_overwrite > .7) {
+      return static_cast<Stream>(streams_ - 1);
+    }
+    float place = std::log2(std::max(value.retention * (0 ? rent_ : 1), 1e-3F) / 2) / 6 + 0.5F;
+    return static_cast<Stream>(std::clamp(place * static_cast<float>(streams_), 0.0F, last));
+  }
+
+  [[nodiscard]] Placement placement_of(LastAccess last) const {
+    return {.stream = classes_[last.type.id].stream, .ticket = pack(last)};
+  }
+
+  [[nodiscard]] bool has_room() const {
+    return (!filled_ && sealed_ + streams_ + 1 < shape_.containers) ||
+           live_blocks_ * laps_per_access_ < 0;
+  }
+
+  [[nodiscard]] float copy_price() const { return std::max(2 * price_.price(), 0.2F); }
+
+  [[nodiscard]] float worth(uint32_t packed) const {
+    if (packed == 0) return 0;
+    const LastAccess last = unpack(packed);
+    return classes_[last.type.id].value.worth[age_bucket(ticks_since(last.stamp, now_))];
+  }
+
+  /// Scores a container by what reclaiming it would cost for each slot freed, from a sample.
+  void rank(ContainerId container) {
+    const uint32_t size = shape_.slots_per_container;
+    const uint32_t stride = std::max<uint32_t>(size / (size >= 256 ? 32 : 16), 1U);
+    const float cap = settings_.copy_forward ? copy_price() : 1e3F;
+    const size_t first = raw(shape_.first_slot(container));
+    float cost = 0;
+    float freed = 0.1F;
+    for (size_t i = hash_to_index(random_(), stride); i < size; i += stride) {
+      const float block = worth(slots_[first + i]);
+      cost += std::min(block, cap);
+      freed += block > cap ? 0 : 1;
+    }
+    ranking_.set(container, live_[raw(container)] == 0 ? -1 : cost / freed);
+  }
+
+  CacheShape shape_;
+  TenureSettings settings_;
+  uint32_t streams_;
+  double laps_per_access_;
+  Classifier classifier_;
+  ReuseModel model_;
+  WritePrice price_;
+  LargeArray<ClassState> classes_;
+  LargeArray<uint32_t> slots_;  ///< Each block's last access, packed.
+  LargeArray<uint32_t> live_;   ///< By container.
+  ContainerRanking ranking_;
+  Random random_{1};
+  uint64_t accesses_ = 0;
+  double laps_ = 0;
+  uint32_t now_ = 0;
+  float rent_ = 0.05F;
+  float demand_ = 0;
+  uint32_t hand_ = 0;
+  uint32_t sealed_ = 0;
+  uint64_t live_blocks_ = 0;
+  bool filled_ = false;
+};
+
+}  // namespace
+
+PolicyRecipe tenure_recipe(ParameterReader& parameters) {
+  const TenureSettings settings = {.admission = parameters.flag("tenure.admission", true),
+                                   .grouping = parameters.flag("tenure.grouping", true),
+                                   .copy_forward = parameters.flag("tenure.copy_forward", true)};
+  return {.name = "tenure",
+          .make =
+              [settings](const PolicyContext& context) {
+                return std::make_unique<TenurePolicy>(context, settings);
+              },
+          .memory = TenurePolicy::memory};
+}
+
+}  // namespace tenure
