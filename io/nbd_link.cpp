@@ -23,6 +23,12 @@ Status connect_error(const std::string& uri) {
                       reason != nullptr ? reason : "the server closed the connection")};
 }
 
+/// The end of the stream and an error count as input.
+bool has_input(int socket) {
+  char first = 0;
+  return recv(socket, &first, 1, MSG_PEEK | MSG_DONTWAIT) >= 0 || errno != EAGAIN;
+}
+
 NbdTraits traits_of(nbd_handle* handle) {
   const auto block_size = [handle](int which) {
     return Bytes{static_cast<uint64_t>(std::max<int64_t>(nbd_get_block_size(handle, which), 0))};
@@ -157,6 +163,8 @@ Task<> NbdLink::pump(unsigned direction, bool& running) {
   // One notice takes one reply, so go on while they are there. A failure ends in attend().
   for (size_t before = SIZE_MAX; in_flight_ > 0 && in_flight_ < before;) {
     if ((nbd_aio_get_direction(handle_.get()) & direction) == 0) break;
+    // Told to read with nothing there, libnbd stops in the middle of a write to wait for a reply.
+    if (reads && !has_input(socket_.get())) break;
     before = in_flight_;
     reads ? nbd_aio_notify_read(handle_.get()) : nbd_aio_notify_write(handle_.get());
   }
