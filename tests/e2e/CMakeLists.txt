@@ -1,0 +1,5 @@
+file(GLOB suites CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} *_test.py)
+foreach(suite ${suites})
+  string(REPLACE _test.py "" name ${suite})
+  tenure_python_test(e2e_${name} ${suite})
+endforeach()
