@@ -53,6 +53,7 @@ missing=$(python3 /src/tests/systemd/dashboard.py "$address")
   fail "queries without an answer: $missing"
 stop
 
-tenure replay zipf:objects=2000,requests=2000 --cache "$SSD" --backing "$DISK" --force >/run/report
+tenure replay zipf:objects=2000,requests=2000 --cache "$SSD" --backing "$DISK" --overwrite \
+  >/run/report
 grep "$model" /run/report
 say "ok: SMART agrees with nvme-cli, and Prometheus answers the dashboard"
