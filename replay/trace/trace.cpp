@@ -193,9 +193,10 @@ Bytes Trace::working_set() const {
   return *state_->working_set;
 }
 
-Trace make_trace(std::vector<TraceRequest> requests) {
+Trace make_trace(std::vector<TraceRequest> requests, std::string name, std::string format) {
   auto kept = std::make_shared<const std::vector<TraceRequest>>(std::move(requests));
-  return {"memory", "memory", [kept] { return std::make_unique<MemorySource>(*kept); }};
+  return {std::move(name), std::move(format),
+          [kept] { return std::make_unique<MemorySource>(*kept); }};
 }
 
 }  // namespace tenure

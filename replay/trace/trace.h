@@ -64,6 +64,7 @@ class Trace {
 Trace open_trace(const std::string& location, const TraceOptions& options = {});
 
 /// A trace of requests that are in memory already.
-Trace make_trace(std::vector<TraceRequest> requests);
+Trace make_trace(std::vector<TraceRequest> requests, std::string name = "memory",
+                 std::string format = "memory");
 
 }  // namespace tenure
