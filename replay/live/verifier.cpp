@@ -8,6 +8,7 @@
 
 #include "base/checksum.h"
 #include "base/large_array.h"
+#include "base/random.h"
 #include "io/task_group.h"
 #include "replay/live/pattern.h"
 

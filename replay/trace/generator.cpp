@@ -171,7 +171,8 @@ void check_workload(const Workload& workload) {
   require(workload.objects >= 1 && workload.objects <= kMaxGeneratedObjects &&
               workload.objects < BlockKey::kMaxVolumeSize / workload.max_size,
           "size must hold from 1 to 2^40 objects of the request size, in less than 64 PiB");
-  require(workload.requests + (workload.fill ? workload.objects : 0) <= kMaxGeneratedRequests &&
+  require(workload.requests <= kMaxGeneratedRequests &&
+              workload.requests + (workload.fill ? workload.objects : 0) <= kMaxGeneratedRequests &&
               (workload.requests > 0 || workload.fill),
           "requests must number from 1 to 10^10");
   require(workload.alpha >= 0 && workload.alpha <= kMaxZipfAlpha, "alpha must be from 0 to 10");
