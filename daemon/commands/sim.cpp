@@ -2,10 +2,14 @@
 
 #include <algorithm>
 #include <array>
+#include <filesystem>
+#include <fstream>
 
 #include "config/values.h"
 #include "daemon/commands/commands.h"
 #include "daemon/commands/trace_flags.h"
+#include "io/open_device.h"
+#include "replay/report/report.h"
 #include "replay/sim/output.h"
 #include "replay/sim/sweep.h"
 
@@ -72,6 +76,29 @@ Sweep sweep_from(const Arguments& arguments) {
   return sweep;
 }
 
+/// Refuses now what would otherwise fail, or do harm, after a long sweep.
+void check_report_path(const std::filesystem::path& path, const std::string& trace) {
+  std::error_code ignored;
+  if (same_device(path, trace)) throw UsageError("--report names the trace itself");
+  if (std::filesystem::is_directory(path, ignored) ||
+      std::filesystem::is_block_file(path, ignored)) {
+    throw UsageError(fmt::format("--report {}: name a file, such as report.html", path.string()));
+  }
+  const std::filesystem::path folder = std::filesystem::absolute(path, ignored).parent_path();
+  if (!std::filesystem::is_directory(folder, ignored)) {
+    throw Failure(fmt::format("--report {}: its folder does not exist", path.string()));
+  }
+}
+
+void write_report(const std::string& path, const ReportData& data) {
+  const std::string text =
+      normalized(path).ends_with(".svg") ? report_wear_chart(data) : report_page(data);
+  std::ofstream file(path, std::ios::binary);
+  file << text;
+  file.close();
+  if (!file) Status::from_errno(errno, "cannot write " + path).or_throw();
+}
+
 int run_sim(const Arguments& arguments) {
   if (arguments.has("--json") && arguments.has("--csv")) {
     throw UsageError("give --json or --csv, not both");
@@ -79,6 +106,8 @@ int run_sim(const Arguments& arguments) {
   Sweep sweep = sweep_from(arguments);
   const std::vector<CacheSize> sizes = parse_list(arguments, "--cache-size", parse_cache_size);
   check_policies(sweep, all_simulators());
+  const std::optional<std::string> report = arguments.find("--report");
+  if (report) check_report_path(*report, arguments.text("TRACE"));
 
   const Trace trace = trace_from(arguments);
   for (const CacheSize& size : sizes) sweep.sizes.push_back(size.for_trace(trace));
@@ -87,6 +116,7 @@ int run_sim(const Arguments& arguments) {
                       : arguments.has("--csv") ? sim_csv
                                                : sim_table;
   print_results(render(trace.summary(), result.rows));
+  if (report) write_report(*report, gather_report(trace, sweep, result));
   return kExitSuccess;
 }
 
@@ -115,6 +145,8 @@ Command sim_command() {
        {"--wfue", "WHEN", "Also run min+, to compute WFUE: auto (default), on or off"},
        {"--wfue-alpha", "SHARE", "The weight of hits against erasures in WFUE (default 0.5)"},
        {"--jobs", "N", "Cases to run at once (default: one on each core)"},
+       {"--report", "FILE",
+        "Also write an HTML report; for FILE.svg, its chart of hits against wear"},
        {"--json", "", "Print JSON"},
        {"--csv", "", "Print CSV"}});
   return {.name = "sim",

@@ -8,12 +8,15 @@
 #include <unordered_map>
 
 #include "base/block_key.h"
+#include "base/log.h"
 #include "base/result.h"
 
 namespace tenure {
 namespace {
 
 constexpr Bytes kDeviceAlignment = 1_MiB;
+/// Traces that are merged from several processors or hosts step back by up to this much.
+constexpr auto kTraceJitter = std::chrono::minutes(1);
 constexpr auto kMaxTraceDuration = std::chrono::days(2 * 365);
 
 /// Turns recorded times into ones that start at 0 and never step back.
@@ -22,15 +25,24 @@ class TraceClock {
   Duration advance(Duration recorded) {
     const auto bits = static_cast<uint64_t>(recorded.count());
     if (!std::exchange(started_, true)) origin_ = bits;
-    now_ = std::max(now_, Duration(static_cast<int64_t>(bits - origin_)));
+    const Duration time(static_cast<int64_t>(bits - origin_));
+    now_ = std::max(now_, time);
+    if (time < now_ - kTraceJitter) {
+      disordered_ = true;
+    } else {
+      earliest_ = std::min(earliest_, time);
+    }
     return now_;
   }
-  [[nodiscard]] Duration now() const { return now_; }
+  [[nodiscard]] Duration span() const { return now_ - earliest_; }
+  [[nodiscard]] bool disordered() const { return disordered_; }
 
  private:
   bool started_ = false;
   uint64_t origin_ = 0;
   Duration now_{0};
+  Duration earliest_{0};
+  bool disordered_ = false;
 };
 
 void count_request(const TraceRequest& request, TraceSummary& summary) {
@@ -178,7 +190,13 @@ Trace::Trace(std::string name, std::string format, Opener open)
   }
   summary.devices = static_cast<uint32_t>(devices.size());
   summary.address_space = place_devices(devices, summary.name);
-  if (clock.now() > Duration(0)) summary.duration = clock.now();
+  if (clock.span() > Duration(0)) summary.duration = clock.span();
+  if (clock.disordered()) {
+    log_warning(
+        "{}: its times step back by over a minute. Requests are taken in the file's order; "
+        "sort it if that is not the order in which they came",
+        summary.name);
+  }
 }
 
 const TraceSummary& Trace::summary() const { return state_->summary; }

@@ -91,7 +91,7 @@ TEST(PublicTraces, GiveTheirPublishedCountsWithNoFormatNamed) {
       {"formats/cloudphysics_sample.oracleGeneral.bin", "oracle-general", 113872, 1182153, 7200},
       {"formats/tpcc_small.mqsim.trace", "disksim", 6999, 12674, 0.1365},
       {"formats/umass_financial1_10k_crlf.ssdsim.ascii", "disksim", 10000, 10105, 259.6},
-      {"formats/tencent_cbs_50k.csv.bz2", "tencent", 50000, 161418, 0},
+      {"formats/tencent_cbs_50k.csv.bz2", "tencent", 50000, 161418, 1},
       {"formats/systor17_sample.csv.gz", "systor", 999, 9631, 2.44},
       {"formats/fiu_home1_1k.blkparse", "fiu", 1000, 0, 69.07},
       {"formats/blkparse_nvme_java.txt", "blkparse", 1695, 48379, 0.68},
