@@ -85,6 +85,7 @@ struct RecoveryStats {
   uint64_t dirty_blocks = 0;
   uint64_t dropped_blocks = 0;  ///< Clean blocks that could have been stale.
   uint64_t repaired_pages = 0;
+  uint32_t changed_disks = 0;  ///< Disks that someone else had written.
   Duration took{0};
 };
 

@@ -48,6 +48,8 @@ class SimDevice final : public Device {
   /// Each unflushed sector keeps one of the values it had since its last flush. Destroy the
   /// tasks that use the device first.
   void lose_power();
+  /// The same for a process that was killed: nothing is lost, and nothing is in flight.
+  void abandon_requests();
 
   [[nodiscard]] const DeviceInfo& info() const override { return info_; }
   Task<Status> read(Offset offset, std::span<std::byte> data) override;

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <cstdint>
+
+#include "base/result.h"
+#include "io/task.h"
+
+namespace tenure {
+
+struct Engine;
+
+/// Records the whole state in the log again, a little with each commit, so that older pages can
+/// go. It fills the space that a commit's last page has left, which costs no flash write, and
+/// takes pages of its own only to finish within Layout::checkpoint_period().
+class Checkpointer {
+ public:
+  explicit Checkpointer(Engine& engine) : engine_(engine) {}
+
+  /// Called just before each commit.
+  void advance();
+
+  /// Completes a new checkpoint now, so that recovery needs no page written so far.
+  Task<Status> rewrite_everything();
+
+ private:
+  [[nodiscard]] bool is_behind() const;
+  void step();
+
+  Engine& engine_;
+};
+
+}  // namespace tenure

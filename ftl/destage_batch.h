@@ -1,0 +1,55 @@
+#pragma once
+
+#include <vector>
+
+#include "ftl/range_lock.h"
+#include "ftl/range_set.h"
+#include "io/buffer_pool.h"
+#include "io/task_group.h"
+
+namespace tenure {
+
+struct Engine;
+class Volume;
+
+struct DestageOutcome {
+  static constexpr size_t kMaxFailedRanges = 1000;
+
+  uint64_t written = 0;  ///< Blocks.
+  RangeSet failed{kMaxFailedRanges};
+  Status first_error;
+};
+
+/// Writes one set of dirty blocks to their disks: in address order, with their dirty neighbours,
+/// and with one flush a disk. Only then do the blocks count as clean. One batch runs at a time.
+class DestageBatch {
+ public:
+  static constexpr Bytes kBufferSize = 4_MiB;
+
+  explicit DestageBatch(Engine& engine);
+
+  /// Sorts the keys. Blocks that are no longer dirty are passed over.
+  Task<> run(std::vector<BlockKey>& keys, DestageOutcome& outcome);
+
+ private:
+  /// A block whose data was taken.
+  struct Taken {
+    BlockKey key;
+    bool written = false;
+  };
+
+  Task<> run_volume(Volume& volume, std::span<const BlockKey> keys);
+  [[nodiscard]] BlockRange run_around(BlockKey key, BlockKey lowest) const;
+  Task<> write_run(Volume& volume, BlockRange run, BufferPool::Lease buffer);
+  Task<> write_blocks(Volume& volume, BlockRange range, std::span<std::byte> data);
+  void record(BlockRange range, const Status& status);
+  Task<> settle(Volume& volume, bool flushed);
+
+  Engine& engine_;
+  BufferPool buffers_;
+  std::vector<Taken> taken_;
+  DestageOutcome* outcome_ = nullptr;
+  Duration time_lost_{0};  // To writes that failed.
+};
+
+}  // namespace tenure

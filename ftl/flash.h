@@ -1,0 +1,47 @@
+#pragma once
+
+#include <functional>
+
+#include "ftl/flush_group.h"
+#include "ftl/layout.h"
+#include "ftl/stats.h"
+
+namespace tenure {
+
+/// The cache device, with its counters and its health.
+///
+/// The first write, flush or zone command that fails takes it out of service for the rest of the
+/// process: nothing more is written, and only dirty blocks are still read.
+class Flash {
+ public:
+  Flash(Loop& loop, Device& device, bool trim, std::function<void()> on_failure);
+
+  Task<Status> read(Offset offset, std::span<std::byte> data);
+  Task<Status> append(Offset offset, std::span<const std::byte> data);
+  Task<Status> flush();
+  /// Readies a whole container for new appends.
+  Task<Status> erase(Extent container);
+  void fail(const Status& cause);
+
+  [[nodiscard]] bool failed() const { return !failure_.ok(); }
+  const Status& failure() const { return failure_; }
+  [[nodiscard]] bool zoned() const { return device_.info().zones.has_value(); }
+  [[nodiscard]] bool holds_data() const { return holds_data_; }
+  [[nodiscard]] Device& device() const { return device_; }
+  [[nodiscard]] uint64_t flushes() const { return flushes_.flushes(); }
+
+  FlashCounters counters;
+
+ private:
+  Status note(const Status& status);
+
+  Device& device_;
+  bool holds_data_;
+  bool trim_;
+  std::function<void()> on_failure_;
+  FlushGroup flushes_;
+  Status failure_;
+  uint32_t failed_reads_in_a_row_ = 0;
+};
+
+}  // namespace tenure
