@@ -25,6 +25,15 @@ void declare_flag(CLI::App& app, const Flag& flag) {
   if (option->get_positional()) option->expected(1, -1)->allow_extra_args();
 }
 
+void declare_commands(CLI::App& app, std::span<const Command> commands) {
+  for (const Command& command : commands) {
+    CLI::App* added = app.add_subcommand(command.name, command.summary);
+    added->footer(command.footer);
+    for (const Flag& flag : command.flags) declare_flag(*added, flag);
+    declare_commands(*added, command.subcommands);
+  }
+}
+
 Arguments collect_arguments(const CLI::App& app, const Command& command) {
   Arguments::Values values;
   for (const Flag& flag : command.flags) values[flag.name] = app.get_option(flag.name)->results();
@@ -56,6 +65,11 @@ int run_chosen(const CLI::App& app, std::span<const Command> commands) {
       if (flag.name.starts_with("--")) flags.emplace_back(flag.name);
     }
     refuse_leftovers(chosen, flags);
+    if (!chosen.get_subcommands().empty()) {
+      if (!chosen.parse_order().empty())
+        throw UsageError("put the subcommand before its arguments");
+      return run_chosen(chosen, command.subcommands);
+    }
     const int status = command.run(collect_arguments(chosen, command));
     if (std::fflush(stdout) != 0) Status::from_errno(errno, "cannot write the output").or_throw();
     return status;
@@ -65,8 +79,11 @@ int run_chosen(const CLI::App& app, std::span<const Command> commands) {
 }
 
 int complain(const CLI::App& app, const char* message, int status) {
-  const auto chosen = app.get_subcommands();
-  const std::string name = chosen.empty() ? "tenure" : "tenure " + chosen.front()->get_name();
+  std::string name = "tenure";
+  for (const CLI::App* chosen = &app; !chosen->get_subcommands().empty();) {
+    chosen = chosen->get_subcommands().front();
+    name += " " + chosen->get_name();
+  }
   std::fflush(stdout);
   std::fprintf(stderr, "%s: %s\n", name.c_str(), message);
   if (status == kExitUsage) std::fprintf(stderr, "See '%s --help'.\n", name.c_str());
@@ -100,11 +117,7 @@ int run_command_line(std::span<const Command> commands, int argc, const char* co
       "'tenure COMMAND --help' describes a command.\n"
       "The exit status is 0 for success, 1 for a failure and 2 for wrong usage.");
   app.require_subcommand(0, 1)->allow_extras();
-  for (const Command& command : commands) {
-    CLI::App* added = app.add_subcommand(command.name, command.summary);
-    added->footer(command.footer);
-    for (const Flag& flag : command.flags) declare_flag(*added, flag);
-  }
+  declare_commands(app, commands);
   try {
     app.parse(argc, argv);
     return run_chosen(app, commands);

@@ -63,6 +63,8 @@ struct Command {
   std::string footer;  ///< Notes and examples, at the end of --help.
   /// Returns the exit status. Failure and UsageError are printed, and give 1 and 2.
   std::function<int(const Arguments&)> run;
+  /// Run in its place when the next word names one.
+  std::vector<Command> subcommands;
 };
 
 /// Runs the command that the arguments name, and returns the exit status.

@@ -10,5 +10,6 @@ int main(int argc, char** argv) {
   // Studying traces.
 
   // Planning retention.
+  commands.push_back(tenure::plan_command());
   return tenure::run_command_line(commands, argc, argv);
 }

@@ -18,24 +18,6 @@ namespace {
 
 constexpr uint64_t kMaxSimJobs = 1024;
 
-/// The values of a flag that takes a list and may be repeated.
-template <typename Parser>
-auto parse_list(const Arguments& arguments, const std::string& flag, Parser parser) {
-  std::vector<std::invoke_result_t<Parser, std::string_view>> values;
-  for (const std::string_view list : arguments.all(flag)) {
-    for (size_t start = 0; start <= list.size();) {
-      const size_t end = std::min(list.find(',', start), list.size());
-      try {
-        values.push_back(parser(list.substr(start, end - start)));
-      } catch (const UsageError& error) {
-        throw UsageError(flag + ": " + error.what());
-      }
-      start = end + 1;
-    }
-  }
-  return values;
-}
-
 Endurance parse_endurance(std::string_view text) {
   const std::string plain = normalized(text);
   Endurance endurance;

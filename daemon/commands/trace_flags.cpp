@@ -37,13 +37,15 @@ std::vector<Flag> with_trace_flags(const std::vector<Flag>& others) {
   return flags;
 }
 
+TraceOptions trace_options_from(const Arguments& arguments) {
+  return {.format = arguments.find("--format").value_or(""),
+          .sector_size = arguments.parsed("--sector-size", parse_size).value_or(Bytes{kSectorSize}),
+          .time_unit = arguments.parsed("--time-unit", parse_time_unit),
+          .columns = arguments.find("--columns").value_or("")};
+}
+
 Trace trace_from(const Arguments& arguments) {
-  const TraceOptions options{
-      .format = arguments.find("--format").value_or(""),
-      .sector_size = arguments.parsed("--sector-size", parse_size).value_or(Bytes{kSectorSize}),
-      .time_unit = arguments.parsed("--time-unit", parse_time_unit),
-      .columns = arguments.find("--columns").value_or("")};
-  return open_trace(arguments.text("TRACE"), options);
+  return open_trace(arguments.text("TRACE"), trace_options_from(arguments));
 }
 
 std::vector<Flag> with_cache_flags(std::vector<Flag> others) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <string>
 #include <vector>
 
@@ -7,12 +8,31 @@
 #include "replay/sim/case.h"
 #include "replay/trace/trace.h"
 
-// The arguments that `tenure sim` and `tenure replay` share.
+// The arguments that `tenure sim`, `replay` and `plan` share.
 
 namespace tenure {
 
+/// The values of a flag that takes a list and may be repeated.
+template <typename Parser>
+auto parse_list(const Arguments& arguments, const std::string& flag, Parser parser) {
+  std::vector<std::invoke_result_t<Parser, std::string_view>> values;
+  for (const std::string_view list : arguments.all(flag)) {
+    for (size_t start = 0; start <= list.size();) {
+      const size_t end = std::min(list.find(',', start), list.size());
+      try {
+        values.push_back(parser(list.substr(start, end - start)));
+      } catch (const UsageError& error) {
+        throw UsageError(flag + ": " + error.what());
+      }
+      start = end + 1;
+    }
+  }
+  return values;
+}
+
 /// TRACE and the flags that say how to read it, followed by `others`.
 std::vector<Flag> with_trace_flags(const std::vector<Flag>& others);
+TraceOptions trace_options_from(const Arguments& arguments);
 Trace trace_from(const Arguments& arguments);
 
 /// `others`, followed by the cache's settings apart from its policy, size and budget.

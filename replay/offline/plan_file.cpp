@@ -6,7 +6,7 @@
 
 #include "base/block_key.h"
 #include "base/result.h"
-#include "replay/offline/saved_text.h"
+#include "config/text_file.h"
 
 namespace tenure {
 namespace {
@@ -90,7 +90,7 @@ NodePlan parse_node_plan(const PlanJson& document, const std::string& wanted) {
 }  // namespace
 
 NodePlan read_node_plan(const std::string& path, const std::string& node) {
-  const std::string text = read_saved_text(path, kMaxPlanFileSize);
+  const std::string text = read_text_file(path, kMaxPlanFileSize);
   try {
     return parse_node_plan(PlanJson::parse(text), node);
   } catch (const PlanJson::exception& error) {

@@ -8,6 +8,8 @@
 #include "base/text.h"
 #include "ftl/cache.h"
 #include "io/null_device.h"
+#include "replay/offline/modelled_ssd.h"
+#include "replay/offline/simulators.h"
 #include "replay/sim/engine_sim.h"
 
 namespace tenure {
@@ -28,6 +30,12 @@ SimResult run_live(const Trace& trace, const SimCase& sim_case, Progress& progre
   const Layout layout = layout_for(sim_case);
   PolicyRecipe policy = online_policy(sim_case.policy, sim_case.parameters);
   require_memory_for(sim_case, layout, policy);
+  if (sim_case.model_ssd) {
+    ModelledSsd drive(layout.device_size(), sim_case);
+    SimResult result = simulate_engine(trace, sim_case, std::move(policy), drive, progress);
+    add_drive_figures(drive.model(), result);
+    return result;
+  }
   NullDevice flash("flash", layout.device_size());
   return simulate_engine(trace, sim_case, std::move(policy), flash, progress);
 }
@@ -43,6 +51,7 @@ std::vector<Simulator> all_simulators() {
   for (const std::string& name : online_policy_names()) {
     simulators.push_back({name, Simulator::Kind::kLive, run_live, is_live_parameter, true});
   }
+  std::ranges::move(offline_simulators(), std::back_inserter(simulators));
   return simulators;
 }
 

@@ -201,6 +201,8 @@ Trace::Trace(std::string name, std::string format, Opener open)
 
 const TraceSummary& Trace::summary() const { return state_->summary; }
 
+Offset Trace::device_start(uint32_t device) const { return state_->devices.at(device).offset; }
+
 std::unique_ptr<TraceSource> Trace::read() const {
   return std::make_unique<PlacedSource>(state_->open(), state_->summary, state_->devices);
 }

@@ -49,6 +49,8 @@ class Trace {
   Trace(std::string name, std::string format, Opener open);
 
   [[nodiscard]] const TraceSummary& summary() const;
+  /// Where one of its devices begins in the address space.
+  [[nodiscard]] Offset device_start(uint32_t device) const;
   /// The source must not outlive the trace.
   [[nodiscard]] std::unique_ptr<TraceSource> read() const;
   /// The distinct blocks that are read or written. The first call makes a pass.

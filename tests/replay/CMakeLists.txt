@@ -1,1 +1,2 @@
 tenure_tests(replay tenure_replay)
+add_subdirectory(offline)

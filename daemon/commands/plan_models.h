@@ -1,0 +1,19 @@
+#pragma once
+
+#include <string_view>
+#include <vector>
+
+#include "daemon/command_line.h"
+#include "policies/damage.h"
+
+namespace tenure {
+
+/// `tenure plan damage`, `retention` and `tiers`.
+std::vector<Command> plan_model_commands();
+
+/// "linear", "quadratic", "cubic", or the coefficients of x, x^2 and so on. Throws UsageError.
+DamagePolynomial parse_polynomial(std::string_view text);
+/// A whole number from 1 to `most`. Throws UsageError.
+uint64_t parse_count_up_to(std::string_view text, uint64_t most);
+
+}  // namespace tenure

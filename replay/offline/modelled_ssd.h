@@ -1,0 +1,36 @@
+#pragma once
+
+#include "io/device.h"
+#include "policies/offline/ssd_model.h"
+#include "replay/sim/case.h"
+
+namespace tenure {
+
+/// A drive of `size` with the case's over-provisioning, whose erase unit is the container size.
+FlashGeometry drive_geometry(Bytes size, const SimCase& sim_case);
+
+/// Puts the drive's garbage collection, erasures and write amplification into a result.
+void add_drive_figures(const SsdModel& drive, SimResult& result);
+
+/// A modelled page-mapped SSD as a device that holds no data and never waits.
+class ModelledSsd final : public Device {
+ public:
+  ModelledSsd(Bytes size, const SimCase& sim_case);
+
+  [[nodiscard]] const SsdModel& model() const { return model_; }
+
+  [[nodiscard]] const DeviceInfo& info() const override { return info_; }
+  Task<Status> read(Offset offset, std::span<std::byte> data) override;
+  Task<Status> write(Offset offset, std::span<const std::byte> data) override;
+  Task<Status> flush() override;
+  Task<Status> discard(Extent extent) override;
+  Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
+
+ private:
+  void program(Extent extent);
+
+  DeviceInfo info_;
+  SsdModel model_;
+};
+
+}  // namespace tenure

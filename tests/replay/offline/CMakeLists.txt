@@ -1,0 +1,1 @@
+tenure_tests(offline_replay tenure_replay)
