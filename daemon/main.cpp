@@ -8,6 +8,8 @@ int main(int argc, char** argv) {
   // Running a cache.
 
   // Studying traces.
+  commands.push_back(tenure::sim_command());
+  commands.push_back(tenure::replay_command());
 
   // Planning retention.
   commands.push_back(tenure::plan_command());
