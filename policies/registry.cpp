@@ -10,7 +10,8 @@ namespace {
 
 /// Every policy reads its parameters, so that one file may configure several and all are checked.
 std::vector<PolicyRecipe> all_recipes(ParameterReader& reader) {
-  return {tenure_recipe(reader), fifo_recipe(reader), lru_recipe(reader)};
+  return {tenure_recipe(reader),  dare_recipe(reader), pannier_recipe(reader), ripq_recipe(reader),
+          hgreedy_recipe(reader), fifo_recipe(reader), lru_recipe(reader)};
 }
 
 }  // namespace

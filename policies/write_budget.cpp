@@ -6,6 +6,9 @@ namespace tenure {
 
 WriteBudget::WriteBudget(BudgetSpec spec, Bytes cache_size) : cache_size_(cache_size) {
   set_spec(spec);
+  // A new cache has saved nothing up. Without this it would take hours to become useful.
+  constexpr double kAllowanceSeconds = 3600;
+  balance_ = std::min(static_cast<double>(cache_size.count) / 4, per_second_ * kAllowanceSeconds);
 }
 
 void WriteBudget::set_spec(BudgetSpec spec) {
@@ -19,6 +22,10 @@ void WriteBudget::set_spec(BudgetSpec spec) {
   if (spec.kind == Kind::kBytesPerSecond) per_second_ = spec.amount;
   if (spec.kind == Kind::kShareOfTraffic) per_block_ = spec.amount * kBlockSize;
   burst_ = limited() ? 4 * size : 0;
+  if (per_second_ > 0) {
+    constexpr double kLeastBurst = 4 << 20U;
+    burst_ = std::min(burst_, std::max(per_second_ * kSecondsPerDay, kLeastBurst));
+  }
   balance_ = limited() ? std::min(balance_, burst_) : 0;
 }
 

@@ -6,12 +6,14 @@
 namespace tenure {
 
 /// A token bucket over all flash writes, in bytes. Writes that safety needs may overdraw it.
+/// The bucket holds four times the cache's size, or a day's earnings if that is less.
 class WriteBudget {
  public:
+  /// A budget over time starts with an hour's earnings, up to a quarter of the cache's size.
   WriteBudget(BudgetSpec spec, Bytes cache_size);
 
   void set_spec(BudgetSpec spec);
-  /// Carries on from an earlier run's balance, after `downtime`.
+  /// Carries on from an earlier run's balance, after `downtime`, in place of that allowance.
   void resume(double balance, Duration downtime);
 
   /// Earns for time passed.

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
+#include <optional>
+#include <utility>
 
 #include "base/block_key.h"
 #include "base/large_array.h"
@@ -26,12 +28,18 @@ class BlockHistory {
   /// A block's entry, valid until the next visit().
   class Record {
    public:
-    Record(uint32_t& entry, bool known, uint32_t now) : entry_(entry), known_(known), now_(now) {}
+    Record(uint32_t& entry, bool known, uint32_t now, uint32_t displaced = 0)
+        : entry_(entry), known_(known), now_(now), displaced_(displaced) {}
 
     [[nodiscard]] bool known() const { return known_; }
     /// Time since the last update; 0 for a block that was not known, as is its note.
     [[nodiscard]] uint32_t age() const { return (now_ - entry_) % kTimeRange; }
     [[nodiscard]] uint32_t note() const { return entry_ / kTimeRange % kNoteRange; }
+    /// The note of the block that was forgotten to make room for this one.
+    [[nodiscard]] std::optional<uint32_t> displaced_note() const {
+      if (displaced_ == 0) return std::nullopt;
+      return displaced_ / kTimeRange % kNoteRange;
+    }
     void update(uint32_t note) {
       entry_ = (entry_ & kTagMask) | note * kTimeRange | now_ % kTimeRange;
     }
@@ -40,6 +48,7 @@ class BlockHistory {
     uint32_t& entry_;
     bool known_;
     uint32_t now_;
+    uint32_t displaced_;
   };
 
   explicit BlockHistory(uint64_t blocks) : sets_(set_count(blocks)) {}
@@ -52,8 +61,7 @@ class BlockHistory {
     const uint32_t way = find_way(set, tag);
     if (way < kWays) return {set[way], true, now};
     uint32_t& entry = set[oldest_way(set, now)];
-    entry = tag | now % kTimeRange;
-    return {entry, false, now};
+    return {entry, false, now, std::exchange(entry, tag | now % kTimeRange)};
   }
 
  private:
