@@ -1,0 +1,218 @@
+#include "tests/ftl/simulator/life.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+namespace tenure::testing {
+
+Life::Life(World& world, BufferPool& buffers, Coverage& coverage, bool& may_be_dirty,
+           uint32_t requests)
+    : world_(world),
+      buffers_(buffers),
+      coverage_(coverage),
+      may_be_dirty_(may_be_dirty),
+      requests_(requests),
+      main_(world.loop) {
+  main_.spawn(live());
+}
+
+Life::~Life() {
+  if (!cache_) return;
+  const CacheStats stats = cache_->stats();
+  coverage_.erasures += stats.flash.erasures;
+  coverage_.checkpoints += stats.flash.checkpoints;
+  coverage_.cache_failures += stats.flash_failed ? 1 : 0;
+}
+
+void Life::report(const std::string& problem) {
+  if (problem_.empty()) problem_ = problem;
+}
+
+// With sound disks and nothing dirty, nothing that happens to the cache may reach a client.
+void Life::expect(const Status& status, const char* what) {
+  if (status.ok()) return;
+  ++coverage_.failed_requests;
+  if (world_.faults.none() || (world_.faults.spare_the_disks() && !may_be_dirty_)) {
+    report(fmt::format("{} failed: {}", what, status.message()));
+  }
+}
+
+Task<> Life::live() {
+  const bool started = co_await recover();
+  if (!started) {
+    phase_ = Phase::kFailed;
+    co_return;
+  }
+  phase_ = Phase::kVerifying;
+  // Nothing may be admitted yet: that could evict a wrong block before it is read.
+  cache_->set_budget({BudgetSpec::Kind::kShareOfTraffic, 0});
+  co_await verify("after recovery");
+  for (World::Disk& disk : world_.disks) disk.model.recovered();
+  if (cache_->stats().dirty.count == 0) verify_bare_disks();
+  cache_->set_budget({});
+  co_await churn();
+  co_await verify("after churn");
+
+  phase_ = Phase::kWorking;
+  cache_->set_budget(world_.draw_budget());
+  world_.set_faults(world_.draw_faults());
+  co_await work();
+  if (cache_->stats().flash.checksum_errors > 0) report("a live block had a wrong checksum");
+
+  phase_ = Phase::kStopping;
+  std::vector<DiskModel::Tick> ticks;
+  for (World::Disk& disk : world_.disks) ticks.push_back(disk.model.tick());
+  const Status stopped = co_await cache_->stop();
+  expect(stopped, "stop");
+  for (size_t i = 0; i < ticks.size() && stopped.ok(); ++i) world_.disks[i].model.flushed(ticks[i]);
+  phase_ = Phase::kStopped;
+}
+
+Task<bool> Life::recover() {
+  world_.set_faults(world_.random.chance(0.05) ? world_.draw_faults() : Faults());
+  const CacheOptions options = world_.draw_options();
+  mode_ = options.mode;
+  Result<std::unique_ptr<Cache>> opened = co_await Cache::open(
+      world_.loop, world_.cache_device(), world_.backings(), options, world_.ledger);
+  const bool had_faults = !world_.faults.none();
+  world_.set_faults({});
+  if (!opened.ok()) {
+    if (!had_faults) report("recovery failed: " + opened.status().message());
+    co_return false;
+  }
+  cache_ = std::move(*opened);
+  volumes_ = cache_->volumes();
+  const RecoveryStats found = cache_->stats().recovery;
+  if (found.changed_disks > 0) report("recovery found clean blocks that differ from the disk");
+  if (found.dirty_blocks > 0 && !may_be_dirty_) report("dirty data without write-back");
+  may_be_dirty_ = found.dirty_blocks > 0 || mode_ == Mode::kWriteBack;
+  coverage_.dirty_blocks_recovered += found.dirty_blocks;
+  coverage_.clean_blocks_recovered += found.clean_blocks;
+  co_return !had_faults;
+}
+
+Task<> Life::verify(const char* when) {
+  for (size_t i = 0; i < volumes_.size(); ++i) {
+    for (const Extent window : world_.disks[i].windows) {
+      co_await read({world_.disks[i], volumes_[i]}, window);
+    }
+  }
+  if (cache_->stats().flash.checksum_errors > 0) report("a live block had a wrong checksum");
+  if (!problem_.empty()) problem_ = fmt::format("{}: {}", when, problem_);
+}
+
+void Life::verify_bare_disks() {
+  for (World::Disk& disk : world_.disks) {
+    for (const Extent window : disk.windows) {
+      const std::string problem = disk.model.check_read(
+          window.offset, disk.device.contents().subspan(window.offset.value, window.length.count),
+          disk.model.tick());
+      if (!problem.empty()) report("on the bare disk: " + problem);
+    }
+  }
+}
+
+// Reclaim picks at random, so some blocks outlive this and carry their history into later lives.
+// A look in pass-through shows what the clean ones among them would read as once evicted.
+Task<> Life::churn() {
+  const Status prefetched = co_await cache_->prefetch(volumes_[0], world_.disks[0].scratch);
+  expect(prefetched, "prefetch");
+  if (mode_ == Mode::kWriteBack && world_.random.chance(0.7)) co_return;
+  expect(co_await cache_->set_mode(Mode::kPassThrough), "set_mode");
+  co_await verify("in pass-through");
+  expect(co_await cache_->set_mode(mode_), "set_mode");
+}
+
+Task<> Life::work() {
+  TaskGroup clients(world_.loop);
+  const size_t depth = 1 + world_.random.below(8);
+  for (uint32_t i = 0; i < requests_; ++i) {
+    co_await clients.wait_for_at_most(depth - 1);
+    clients.spawn(request());
+    // Pauses let the timers run: late commits, clearing of intents, and destage by age.
+    if (world_.random.chance(0.02))
+      co_await world_.loop.sleep(Duration(world_.random.below(8'000'000'000)));
+  }
+  co_await clients.wait_for_at_most(0);
+}
+
+Extent Life::draw_extent(const World::Disk& disk) {
+  Random& random = world_.random;
+  const Extent window = disk.windows[random.below(disk.windows.size())];
+  uint64_t begin = window.offset.value + random.below(window.length.count);
+  uint64_t length = 1 + random.below(random.chance(0.8) ? 3 * kBlockSize : window.length.count);
+  const uint64_t unit = random.chance(0.7) ? kBlockSize : kSectorSize;
+  begin = std::max(begin / unit * unit, window.offset.value);
+  length = std::min((length + unit - 1) / unit * unit, window.end().value - begin);
+  return {Offset{begin}, Bytes{length}};
+}
+
+Task<> Life::request() {
+  const size_t which = world_.random.below(volumes_.size());
+  const Target target{world_.disks[which], volumes_[which]};
+  const Extent extent = draw_extent(target.disk);
+  const uint64_t choice = world_.random.below(100);
+  if (choice < 35) {
+    co_await read(target, extent);
+  } else if (choice < 83) {
+    co_await change(target, extent);
+  } else if (choice < 95) {
+    co_await flush(target);
+  } else if (choice < 98) {
+    expect(co_await cache_->prefetch(target.volume, extent), "prefetch");
+  } else {
+    co_await operate();
+  }
+  ++requests_done_;
+  ++coverage_.requests;
+}
+
+Task<> Life::read(Target target, Extent extent) {
+  const BufferPool::Lease buffer = co_await buffers_.acquire(extent.length.count);
+  const DiskModel::Tick begun = target.disk.model.tick();
+  const Status status = co_await cache_->read(target.volume, extent.offset, buffer.span());
+  expect(status, "read");
+  if (status.ok()) report(target.disk.model.check_read(extent.offset, buffer.span(), begun));
+}
+
+Task<> Life::change(Target target, Extent extent) {
+  const BufferPool::Lease buffer = co_await buffers_.acquire(extent.length.count);
+  const uint64_t choice = world_.random.below(10);
+  const uint32_t version = choice < 2 ? 0 : world_.next_version++;
+  const DiskModel::Tick begun = target.disk.model.begin_write(extent, version);
+  Status status;
+  if (choice == 0) {
+    status = co_await cache_->discard(target.volume, extent);
+  } else if (choice == 1) {
+    status = co_await cache_->write_zeroes(target.volume, extent, world_.random.chance(0.5));
+  } else {
+    fill_sectors(buffer.span(), extent.offset, version);
+    status = co_await cache_->write(target.volume, extent.offset, buffer.span());
+  }
+  expect(status, "write");
+  target.disk.model.end_write(extent, begun, status.ok() && choice != 0);
+}
+
+Task<> Life::flush(Target target) {
+  const DiskModel::Tick begun = target.disk.model.tick();
+  const Status status = co_await cache_->flush(target.volume);
+  expect(status, "flush");
+  if (status.ok()) target.disk.model.flushed(begun);
+}
+
+Task<> Life::operate() {
+  if (world_.random.chance(0.5)) {
+    const Mode mode = world_.draw_mode();
+    may_be_dirty_ |= mode == Mode::kWriteBack;
+    expect(co_await cache_->set_mode(mode), "set_mode");
+    co_return;
+  }
+  DiskModel& model = world_.disks[0].model;
+  const DiskModel::Tick begun = model.tick();
+  const WriteOutReport report = co_await cache_->write_out();
+  expect(report.status, "write_out");
+  if (report.status.ok()) model.flushed(begun);
+}
+
+}  // namespace tenure::testing

@@ -1,0 +1,55 @@
+// crash_simulator CRASHES [FIRST_SEED]: runs seed after seed until that many crashes are done.
+
+#include <fmt/core.h>
+
+#include <csignal>
+#include <cstdio>
+#include <cstdlib>
+#include <span>
+
+#include <unistd.h>
+
+#include "base/log.h"
+#include "tests/ftl/simulator/simulator.h"
+
+namespace {
+
+// Ready in advance, for when an internal check ends the process.
+std::string reproduce_line;
+
+void say_how_to_reproduce(int /*signal*/) {
+  const ssize_t written = write(STDERR_FILENO, reproduce_line.data(), reproduce_line.size());
+  _exit(written > 0 ? 1 : 3);
+}
+
+}  // namespace
+
+int main(int argc, char** argv) {
+  using tenure::testing::Scenario;
+  const std::span<char*> arguments(argv, static_cast<size_t>(argc));
+  const uint64_t crashes = argc > 1 ? std::strtoull(arguments[1], nullptr, 10) : 0;
+  if (crashes == 0 || argc > 3) {
+    fmt::print(stderr, "usage: crash_simulator CRASHES [FIRST_SEED]\n");
+    return 2;
+  }
+  if (crashes > 1) tenure::set_log_level(tenure::LogLevel::kOff);
+  std::signal(SIGABRT, say_how_to_reproduce);
+
+  tenure::testing::Coverage seen;
+  uint64_t seed = argc > 2 ? std::strtoull(arguments[2], nullptr, 10) : 1;
+  for (; seen.crashes < crashes; ++seed) {
+    reproduce_line = fmt::format("Reproduce it with: crash_simulator 1 {}\n", seed);
+    const std::string problem = simulate(Scenario{.seed = seed, .crashes = 100}, seen);
+    if (problem.empty()) continue;
+    fmt::print(stderr, "seed {}: {}\n{}", seed, problem, reproduce_line);
+    return 1;
+  }
+  fmt::print(
+      "No invariant broken in {} crashes ({} in recovery, {} in shutdown), {} clean stops and {} "
+      "requests.\nRecovered {} dirty and {} clean blocks; {} erasures, {} checkpoints, {} cache "
+      "failures, {} requests failed by injected faults.\n",
+      seen.crashes, seen.crashes_in_recovery, seen.crashes_in_shutdown, seen.clean_stops,
+      seen.requests, seen.dirty_blocks_recovered, seen.clean_blocks_recovered, seen.erasures,
+      seen.checkpoints, seen.cache_failures, seen.failed_requests);
+  return 0;
+}

@@ -1,0 +1,138 @@
+#include "tests/ftl/simulator/world.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "tests/ftl/simulator/chaos_policy.h"
+
+namespace tenure::testing {
+namespace {
+
+using namespace std::chrono_literals;
+
+Duration draw_latency(Random& random) { return random.chance(0.5) ? 1ms : 50ms; }
+
+}  // namespace
+
+Task<Status> SlowLedger::store(std::string disk_identity, LedgerEntry entry) {
+  co_await loop_.sleep(Duration(random_.below(500'000)));
+  const bool fails = random_.chance(failure_chance);
+  if (!fails || random_.chance(0.5)) TENURE_CO_TRY(MemoryLedger::store(disk_identity, entry));
+  co_await loop_.sleep(Duration(random_.below(500'000)));
+  co_return fails ? Status(EIO, "the ledger failed") : Status();
+}
+
+World::World(const Scenario& scenario)
+    : sabotage(scenario.sabotage),
+      random(scenario.seed),
+      ledger(loop, random),
+      write_back_chance(random.chance(0.25) ? 0 : 0.7) {
+  make_flash();
+  add_disk();
+  if (random.chance(0.3)) add_disk();
+  loop.run(format_cache(*flash, layout, CacheId{random() | 1U})).or_throw();
+  if (sabotage == Sabotage::kDroppedBarrier) {
+    flash->behaviour().skip_flush = [this] { return random.chance(0.1); };
+  }
+  if (sabotage == Sabotage::kLostTombstone) thief = std::make_unique<TombstoneThief>(*flash);
+}
+
+void World::make_flash() {
+  const Bytes container = random.chance(0.8) ? 32_KiB : 80_KiB;
+  layout = Layout::for_data(container * (4 + random.below(13)), container).or_throw();
+  DeviceInfo info{.name = "flash", .identity = "flash"};
+  if (random.chance(0.5)) info.sector_size = 4_KiB;
+  if (random.chance(0.3)) {
+    layout.container_stride = container + 16_KiB;
+    info.zones = {layout.container_stride, container, static_cast<uint32_t>(3 + random.below(3))};
+  }
+  info.size = layout.device_size();
+  flash = std::make_unique<SimDevice>(loop, info, random());
+  SimDevice::Behaviour& behaviour = flash->behaviour();
+  behaviour.max_latency = draw_latency(random);
+  behaviour.wild_discard = true;
+  behaviour.fault = [this](DeviceOp op, Extent /*extent*/) {
+    return random.chance(op == DeviceOp::kRead ? faults.flash_reads : faults.flash_writes) ? EIO
+                                                                                           : 0;
+  };
+}
+
+void World::add_disk() {
+  const std::string name = "disk" + std::to_string(disks.size());
+  DeviceInfo info{.name = name, .identity = name, .size = 2_MiB + 64_KiB};
+  if (random.chance(0.3)) {
+    info.sector_size = 4_KiB;
+  } else {
+    info.size += Bytes{random.below(8) * kSectorSize};
+  }
+  Disk& disk = disks.emplace_back(loop, info, random());
+  const Bytes window = blocks_to_bytes(4 + random.below(20));
+  disk.windows = {{Offset{}, window},
+                  {Offset{} + (1_MiB - 16_KiB), window + 16_KiB},
+                  {Offset{} + (info.size - window), window}};
+  disk.scratch = {Offset{} + 128_KiB, 768_KiB};
+  disk.device.behaviour().max_latency = draw_latency(random);
+  disk.device.behaviour().fault = [this, &disk](DeviceOp op, Extent /*extent*/) {
+    if (!random.chance(op == DeviceOp::kFlush ? faults.disk_flushes : faults.disk_io)) return 0;
+    if (op == DeviceOp::kFlush) disk.model.may_lose_writes();
+    return EIO;
+  };
+}
+
+std::vector<Backing> World::backings() {
+  std::vector<Backing> result;
+  for (Disk& disk : disks) result.push_back({disk.device.info().name, &disk.device});
+  return result;
+}
+
+Mode World::draw_mode() {
+  if (random.chance(write_back_chance)) return Mode::kWriteBack;
+  if (random.chance(0.7)) return Mode::kWriteThrough;
+  return random.chance(0.7) ? Mode::kWriteAround : Mode::kPassThrough;
+}
+
+BudgetSpec World::draw_budget() {
+  if (random.chance(0.8)) return {};
+  return {BudgetSpec::Kind::kShareOfTraffic, 0.2 + 2 * random.fraction()};
+}
+
+CacheOptions World::draw_options() {
+  std::function<void(ContainerId)> on_victim;
+  if (sabotage == Sabotage::kEarlyTrim) {
+    on_victim = [this](ContainerId victim) {
+      const Offset offset = layout.container_offset(victim);
+      std::ranges::fill(flash->contents().subspan(offset.value, layout.container_size.count),
+                        std::byte{0});
+    };
+  }
+  CacheOptions options{.mode = draw_mode(), .policy = chaos_policy(random(), on_victim)};
+  if (random.chance(0.1)) {
+    const std::vector<std::string> names = online_policy_names();
+    options.policy = online_policy(names[random.below(names.size())]);
+  }
+  if (random.chance(0.25)) options.dram = blocks_to_bytes(1 + random.below(16));
+  options.trim = random.chance(0.8);
+  options.max_dirty_share = 0.3 + 0.7 * random.fraction();
+  if (random.chance(0.3)) options.max_dirty_age = 2s;
+  if (random.chance(0.3)) options.sequential_cutoff = 32_KiB;
+  return options;
+}
+
+Faults World::draw_faults() {
+  const auto sometimes = [this](double often, double up_to) {
+    return random.chance(often) ? up_to * random.fraction() : 0;
+  };
+  if (random.chance(0.6)) return {};
+  return {.flash_reads = sometimes(0.4, 1.2),
+          .flash_writes = sometimes(0.5, 0.05),
+          .disk_io = sometimes(0.25, 0.3),
+          .disk_flushes = sometimes(0.25, 0.3),
+          .ledger = sometimes(0.1, 0.5)};
+}
+
+void World::set_faults(const Faults& chosen) {
+  faults = chosen;
+  ledger.failure_chance = chosen.ledger;
+}
+
+}  // namespace tenure::testing

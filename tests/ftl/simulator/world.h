@@ -1,0 +1,81 @@
+#pragma once
+
+#include <deque>
+#include <memory>
+#include <vector>
+
+#include "ftl/cache.h"
+#include "io/sim_device.h"
+#include "io/sim_loop.h"
+#include "tests/ftl/simulator/disk_model.h"
+#include "tests/ftl/simulator/simulator.h"
+#include "tests/ftl/simulator/tombstone_thief.h"
+
+namespace tenure::testing {
+
+/// A ledger that takes time, so that a crash can come before or after a store, and that can fail.
+class SlowLedger final : public MemoryLedger {
+ public:
+  SlowLedger(Loop& loop, Random& random) : loop_(loop), random_(random) {}
+  Task<Status> store(std::string disk_identity, LedgerEntry entry) override;
+
+  double failure_chance = 0;
+
+ private:
+  Loop& loop_;
+  Random& random_;
+};
+
+/// What goes wrong during one start.
+struct Faults {
+  double flash_reads = 0;  ///< Chances for each operation.
+  double flash_writes = 0;
+  double disk_io = 0;
+  double disk_flushes = 0;
+  double ledger = 0;
+
+  [[nodiscard]] bool spare_the_disks() const { return disk_io + disk_flushes + ledger == 0; }
+  [[nodiscard]] bool none() const { return spare_the_disks() && flash_reads + flash_writes == 0; }
+};
+
+/// All that outlasts a crash: the devices, the ledger, and what the client knows.
+struct World {
+  struct Disk {
+    Disk(Loop& loop, const DeviceInfo& info, uint64_t seed)
+        : device(loop, info, seed), model(info.size) {}
+
+    SimDevice device;
+    DiskModel model;
+    std::vector<Extent> windows;  ///< Where the client works: each in another intent region.
+    Extent scratch;               ///< Only ever read, to push everything else out of the cache.
+  };
+
+  explicit World(const Scenario& scenario);
+
+  [[nodiscard]] Device& cache_device() { return thief ? *thief : static_cast<Device&>(*flash); }
+  [[nodiscard]] std::vector<Backing> backings();
+  /// Other options for each start, as an operator might choose.
+  CacheOptions draw_options();
+  Mode draw_mode();
+  BudgetSpec draw_budget();
+  Faults draw_faults();
+  void set_faults(const Faults& chosen);
+
+  Sabotage sabotage;
+  Random random;
+  SimLoop loop;
+  Layout layout;
+  std::unique_ptr<SimDevice> flash;
+  std::unique_ptr<TombstoneThief> thief;
+  std::deque<Disk> disks;
+  SlowLedger ledger;
+  Faults faults;
+  double write_back_chance;
+  uint32_t next_version = 1;
+
+ private:
+  void make_flash();
+  void add_disk();
+};
+
+}  // namespace tenure::testing
