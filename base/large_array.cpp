@@ -11,7 +11,7 @@ void* map_pages(size_t bytes) {
   void* pages = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   if (pages == MAP_FAILED) throw std::bad_alloc();
   constexpr size_t kWorthHugePages = size_t{4} << 20U;
-  if (bytes >= kWorthHugePages) madvise(pages, bytes, MADV_HUGEPAGE);
+  if (bytes > kWorthHugePages) madvise(pages, bytes, MADV_HUGEPAGE);
   return pages;
 }
 

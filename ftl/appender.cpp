@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "base/checksum.h"
+#include "base/copy_bytes.h"
 #include "ftl/engine.h"
 
 namespace tenure {
@@ -79,7 +80,7 @@ bool Appender::try_append(const Block& block) {
 
 void Appender::store(const Block& block, Slot slot, uint32_t buffer, std::optional<Slot> replaced) {
   if (engine_.flash.holds_data()) {
-    std::ranges::copy(block.data, &memory_[position_of(buffer, slot)]);
+    copy_bytes(block.data, memory_.span().subspan(position_of(buffer, slot)));
     buffers_[buffer].checksums[raw(slot) - raw(buffers_[buffer].first)] = crc32c(block.data);
   }
   buffers_[buffer].dirty |= block.dirty;

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "base/copy_bytes.h"
 #include "ftl/engine.h"
 
 namespace tenure {
@@ -34,7 +35,7 @@ void DramTier::insert(BlockKey key, BlockData data) {
   const Frame frame = free_.back();
   free_.pop_back();
   index_.insert(Slot{raw(frame)}, key);
-  if (engine_.flash.holds_data()) std::ranges::copy(data, &memory_[raw(frame) * kBlockSize]);
+  if (engine_.flash.holds_data()) copy_bytes(data, memory_.span().subspan(raw(frame) * kBlockSize));
   policy_->placed(frame, key);
 
   if (!policy_->exclusive() || !engine_.journal.has_room()) return;

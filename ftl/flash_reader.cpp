@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "base/checksum.h"
+#include "base/copy_bytes.h"
 #include "base/log.h"
 #include "ftl/engine.h"
 
@@ -16,7 +17,7 @@ BlockSource FlashReader::locate(Slot slot, std::span<std::byte, kBlockSize> into
     engine_.containers.pin(engine_.shape.container_of(slot));
     return {BlockSource::State::kPinned, slot, entry.value};
   }
-  if (engine_.flash.holds_data()) std::ranges::copy(engine_.appender.data(slot), into.begin());
+  if (engine_.flash.holds_data()) copy_bytes(engine_.appender.data(slot), into);
   return {BlockSource::State::kLoaded, slot, 0};
 }
 

@@ -4,6 +4,8 @@
 #include <array>
 #include <optional>
 
+#include "base/copy_bytes.h"
+
 namespace tenure {
 namespace {
 
@@ -65,7 +67,7 @@ class BlockRead {
                      std::span<std::byte, kBlockSize> into) {
     const bool for_client = request_.kind == Access::Kind::kRead;
     if (frame) {
-      if (engine_.flash.holds_data()) std::ranges::copy(engine_.dram.data(*frame), into.begin());
+      if (engine_.flash.holds_data()) copy_bytes(engine_.dram.data(*frame), into);
       if (for_client) ++engine_.flash.counters.dram_block_hits;
       return {.state = BlockSource::State::kLoaded};
     }
@@ -162,8 +164,7 @@ Task<Status> read_step(const Request& request, Extent step, std::span<std::byte>
   BlockRead read(request, range, bounce ? bounce.span() : data);
   Status status = co_await read.run(false);
   if (status.ok() && bounce && request.engine.flash.holds_data()) {
-    std::ranges::copy(bounce.span().subspan(step.offset.value % kBlockSize, data.size()),
-                      data.begin());
+    copy_bytes(bounce.span().subspan(step.offset.value % kBlockSize, data.size()), data);
   }
   co_return status;
 }

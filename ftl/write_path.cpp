@@ -4,6 +4,7 @@
 #include <array>
 #include <bitset>
 
+#include "base/copy_bytes.h"
 #include "ftl/disk_change.h"
 
 namespace tenure {
@@ -80,10 +81,11 @@ class BlockWrite {
       Access access = request_.access(key, engine_.catalog.find(key));
       // Writing around a dirty block costs a flush of the disk, so it stays dirty if it can.
       const bool dirty = access.slot && engine_.catalog[*access.slot].dirty;
-      access.storable = stores && (!streams || dirty) && (whole_[i] || access.slot || access.frame);
+      access.storable = stores && (!streams || dirty);
       decisions_[i] = Decision::ask(request_, access);
-      decisions_[i].store |=
-          access.storable && writes_back_ && (dirty || !engine_.budget.limited());
+      // Part of an uncached block takes a disk read to store, so only the policy may ask for that.
+      const bool absorbs = dirty || (!engine_.budget.limited() && (whole_[i] || access.slot));
+      decisions_[i].store |= access.storable && writes_back_ && absorbs;
     }
   }
 
@@ -98,23 +100,27 @@ class BlockWrite {
     }
     Result<bool> cached = co_await read_cached(key, old);
     if (!cached.ok()) co_return cached.status();
-    if (!*cached && !must) co_return Status();
-    if (!*cached) TENURE_CO_TRY(volume_.read(key.offset(), old));
+    if (!*cached) {
+      const bool affordable = engine_.budget.allows(blocks_to_bytes(1));
+      if (!must && !(decisions_[i].store && affordable)) co_return Status();
+      Status status = co_await volume_.read(key.offset(), old);
+      if (!status.ok()) co_return must ? status : Status();
+    }
 
     whole_[i] = true;
     if (!engine_.flash.holds_data()) co_return Status();
     const std::span<std::byte> merged = block_at(scratch_, i);
     const size_t from = std::max(step_.offset, key.offset()).value % kBlockSize;
     const size_t to = from + request_.part_of(key).count;
-    std::ranges::copy(old.first(from), merged.begin());
-    std::ranges::copy(old.subspan(to), merged.subspan(to).begin());
+    copy_bytes(old.first(from), merged);
+    copy_bytes(old.subspan(to), merged.subspan(to));
     co_return Status();
   }
 
   Task<Result<bool>> read_cached(BlockKey key, std::span<std::byte, kBlockSize> into) {
     const bool caching = engine_.is_caching();
     if (const std::optional<Frame> frame = engine_.dram.find(key); frame && caching) {
-      if (engine_.flash.holds_data()) std::ranges::copy(engine_.dram.data(*frame), into.begin());
+      if (engine_.flash.holds_data()) copy_bytes(engine_.dram.data(*frame), into);
       co_return true;
     }
     const std::optional<Slot> slot =
@@ -197,7 +203,7 @@ Task<Status> write_step(const Request& request, Extent step, std::span<const std
     const uint64_t blocks = BlockRange::touched_by(request.volume.id(), step).count;
     bounce = co_await request.engine.bounce.acquire((blocks + 1) * kBlockSize);
     if (request.engine.flash.holds_data()) {
-      std::ranges::copy(data, bounce.span().subspan(step.offset.value % kBlockSize).begin());
+      copy_bytes(data, bounce.span().subspan(step.offset.value % kBlockSize));
     }
     data = bounce.span();
   }

@@ -6,6 +6,8 @@
 #include <limits>
 #include <utility>
 
+#include "base/copy_bytes.h"
+
 namespace tenure {
 namespace {
 
@@ -96,7 +98,7 @@ Task<Status> SimDevice::store(Offset offset, std::span<const std::byte> data, St
 void SimDevice::apply(Offset offset, std::span<const std::byte> data, uint64_t id) {
   const std::span<std::byte> place = contents().subspan(offset.value, data.size());
   unflushed_.push_back({id, kUnfinished, offset, {place.begin(), place.end()}});
-  std::ranges::copy(data, place.begin());
+  copy_bytes(data, place);
 }
 
 Task<Status> SimDevice::flush() {

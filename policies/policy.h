@@ -49,7 +49,7 @@ struct Access {
   std::optional<Slot> slot;     ///< Where flash holds the block, before this access.
   std::optional<Frame> frame;   ///< Where the DRAM tier holds it.
   bool rewritable = false;      ///< `slot` has not left RAM, so an overwrite costs no flash write.
-  bool storable = true;         ///< False if the mode, or a partial write, rules out admission.
+  bool storable = true;         ///< False if the mode, or a long sequential write, rules it out.
   uint32_t request_blocks = 1;  ///< Blocks that the whole request touches.
   uint32_t run_blocks = 1;      ///< Length of the sequential run up to and including this block.
   bool ends_inside = false;     ///< The request ends before this block does.

@@ -8,3 +8,4 @@ target_link_libraries(crash_simulator PRIVATE ftl_simulator)
 add_test(NAME crash_simulator COMMAND crash_simulator 10000)
 
 tenure_tests(ftl ftl_simulator)
+target_sources(ftl_tests PRIVATE rig.cpp)

@@ -33,6 +33,8 @@ struct Coverage {
   uint64_t checkpoints = 0;
   uint64_t cache_failures = 0;
   uint64_t failed_requests = 0;
+
+  bool operator==(const Coverage&) const = default;
 };
 
 /// Runs the real engine. Returns the first broken invariant, or nothing, and adds to `coverage`.

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/copy_bytes.h"
 #include "base/large_array.h"
 #include "ftl/log_format.h"
 #include "io/device.h"
@@ -18,7 +19,7 @@ class TombstoneThief final : public Device {
   }
   Task<Status> write(Offset offset, std::span<const std::byte> data) override {
     AlignedBuffer copy(data.size());
-    std::ranges::copy(data, copy.span().begin());
+    copy_bytes(data, copy.span());
     for (size_t i = 0; i < data.size() / kBlockSize; ++i) rob(page_at(copy.span(), i));
     co_return co_await device_.write(offset, copy.span());
   }

@@ -1,0 +1,61 @@
+#include <gtest/gtest.h>
+
+#include "base/log.h"
+#include "tests/ftl/simulator/simulator.h"
+
+namespace tenure::testing {
+namespace {
+
+class CrashTest : public ::testing::Test {
+ protected:
+  void SetUp() override { set_log_level(LogLevel::kOff); }
+
+  /// How many of the seeds end in a broken invariant.
+  static int seeds_that_catch(Sabotage sabotage) {
+    int caught = 0;
+    for (uint64_t seed = 1; seed <= 20; ++seed) {
+      Coverage coverage;
+      caught +=
+          simulate({.seed = seed, .crashes = 15, .sabotage = sabotage}, coverage).empty() ? 0 : 1;
+    }
+    return caught;
+  }
+};
+
+TEST_F(CrashTest, EveryCrashPointOfShortHistories) {
+  Coverage coverage;
+  for (uint64_t seed = 1; seed <= 4; ++seed) {
+    const uint64_t stops = coverage.clean_stops;
+    for (uint64_t turn = 0; coverage.clean_stops == stops && turn < 3000; ++turn) {
+      ASSERT_EQ(simulate({.seed = seed, .max_requests = 25, .crash_at_turn = turn}, coverage), "")
+          << "seed " << seed << ", turn " << turn;
+    }
+    EXPECT_GT(coverage.clean_stops, stops)
+        << "the sweep of seed " << seed << " never reached the end";
+  }
+  EXPECT_GT(coverage.crashes_in_recovery, 40);
+  EXPECT_GT(coverage.crashes_in_shutdown, 40);
+  EXPECT_GT(coverage.dirty_blocks_recovered, 0);
+}
+
+TEST_F(CrashTest, SeededHistoriesKeepTheInvariantsAndRepeatExactly) {
+  EXPECT_EQ(seeds_that_catch(Sabotage::kNone), 0);
+  Coverage first;
+  Coverage second;
+  EXPECT_EQ(simulate({.seed = 77}, first), "");
+  EXPECT_EQ(simulate({.seed = 77}, second), "");
+  EXPECT_EQ(first, second);
+}
+
+TEST_F(CrashTest, CatchesADroppedBarrier) {
+  EXPECT_GE(seeds_that_catch(Sabotage::kDroppedBarrier), 3);
+}
+
+TEST_F(CrashTest, CatchesAnEarlyTrim) { EXPECT_GE(seeds_that_catch(Sabotage::kEarlyTrim), 10); }
+
+TEST_F(CrashTest, CatchesALostTombstone) {
+  EXPECT_GE(seeds_that_catch(Sabotage::kLostTombstone), 10);
+}
+
+}  // namespace
+}  // namespace tenure::testing

@@ -1,0 +1,221 @@
+#include <gmock/gmock.h>
+
+#include <algorithm>
+
+#include "base/large_array.h"
+#include "io/task_group.h"
+#include "tests/ftl/rig.h"
+#include "tests/ftl/simulator/disk_model.h"
+
+namespace tenure::testing {
+namespace {
+
+using namespace std::chrono_literals;
+
+/// Writes random blocks, one after another, until told to stop.
+struct Writer {
+  Task<> run(Rig& rig, uint64_t range, Duration pause) {
+    AlignedBuffer data(kBlockSize);
+    Random random(range);
+    while (!stop) {
+      const Offset offset{random.below(range) * kBlockSize};
+      fill_sectors(data.span(), offset, ++writes);
+      EXPECT_OK(co_await rig.cache->write(rig.id(), offset, data.span()));
+      co_await rig.loop.sleep(pause);
+    }
+  }
+
+  bool stop = false;
+  uint32_t writes = 0;
+};
+
+TEST(WriteBackTest, AFlushedBlockCostsItselfAndOneLogPage) {
+  Rig rig(Mode::kWriteBack, {.data = 16_MiB, .container = 2_MiB});
+  ASSERT_OK(rig.open());
+  const Bytes before = rig.flash.counters().written;
+  for (uint64_t i = 0; i < 1000; ++i) {
+    ASSERT_OK(rig.write(i * 7 % 2048, 1, 1));
+    ASSERT_OK(rig.flush());
+  }
+  const double cost =
+      static_cast<double>((rig.flash.counters().written - before).count) / (1000 * kBlockSize);
+  EXPECT_LE(cost, 2.2);
+  RecordProperty("cost", std::to_string(cost));
+}
+
+TEST(WriteBackTest, ConcurrentFlushesShareCommits) {
+  Rig rig(Mode::kWriteBack);
+  rig.flash.behaviour().max_latency = 1ms;
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(0, 8, 1));
+  const uint64_t before = rig.flash.counters().flushes;
+  TaskGroup flushes(rig.loop);
+  for (int i = 0; i < 32; ++i) flushes.spawn(rig.cache->flush(rig.id()));
+  EXPECT_OK(rig.loop.run(flushes.join()));
+  EXPECT_EQ(rig.flash.counters().flushes - before, 2);
+}
+
+TEST(WriteBackTest, DestageIsMergedAndInAddressOrder) {
+  Rig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  for (const uint64_t block : {901, 12, 500, 10, 900, 11, 902}) ASSERT_OK(rig.write(block, 1, 1));
+  std::vector<Extent> writes;
+  Rig::fail(rig.disk(), [&](DeviceOp op, Extent extent) {
+    if (op == DeviceOp::kWrite) writes.push_back(extent);
+    return false;
+  });
+  const WriteOutReport report = rig.loop.run(rig.cache->write_out());
+  EXPECT_OK(report.status);
+  EXPECT_EQ(report.written, 28_KiB);
+  EXPECT_THAT(writes,
+              ::testing::ElementsAre(blocks_at(10, 3), blocks_at(500, 1), blocks_at(900, 3)));
+  EXPECT_EQ(rig.stats().dirty, 0_B);
+  EXPECT_EQ(rig.hits(10, 3), 3);
+}
+
+TEST(WriteBackTest, DirtyShareAndAgeHoldUnderConstantLoad) {
+  struct Load {
+    uint64_t range;
+    Duration pause;
+  };
+  // Faster than the disk can take; then a few blocks that are overwritten for ever.
+  for (const Load load : {Load{2000, 100us}, Load{4, 10ms}}) {
+    Rig rig(Mode::kWriteBack);
+    rig.options.max_dirty_share = 0.25;
+    rig.options.max_dirty_age = 4s;
+    rig.disk().behaviour().max_latency = 500ms;
+    ASSERT_OK(rig.open());
+    Writer writer;
+    TaskGroup group(rig.loop);
+    group.spawn(writer.run(rig, load.range, load.pause));
+    std::vector<int> disk_before = rig.on_disk(0, 4);
+    for (int step = 1; step <= 400; ++step) {
+      rig.pass(50ms);
+      ASSERT_LE(rig.stats().dirty, 256_KiB);
+      ASSERT_LE(rig.stats().dirty_age, 4s);
+      if (load.range != 4 || step % 80 != 0) continue;
+      const std::vector<int> disk_now = rig.on_disk(0, 4);
+      for (size_t i = 0; i < 4; ++i) EXPECT_GT(disk_now[i], disk_before[i]);
+      disk_before = disk_now;
+    }
+    EXPECT_GT(writer.writes, 1000);
+    EXPECT_EQ(rig.stats().volumes[0].counters.disk_written_bytes >= 1_MiB, load.range != 4);
+  }
+}
+
+TEST(WriteBackTest, ACacheFullOfDirtyDataSlowsWritersAndFailsNone) {
+  Rig rig(Mode::kWriteBack);
+  rig.options.max_dirty_share = 1;
+  rig.options.sequential_cutoff = 0_B;
+  rig.disk().behaviour().max_latency = 100ms;
+  ASSERT_OK(rig.open());
+  for (uint64_t block = 0; block < 2048; block += 8) ASSERT_OK(rig.write(block, 8, 1));
+  EXPECT_EQ(rig.stats().flash.written[raw(WriteCause::kClientWrite)], 8_MiB);
+  EXPECT_EQ(rig.read(0, 2048), all(2048, 1));
+}
+
+TEST(WriteBackTest, LongSequentialWritesGoToTheDisk) {
+  Rig rig(Mode::kWriteBack);
+  rig.options.sequential_cutoff = 128_KiB;
+  ASSERT_OK(rig.open());
+  for (uint64_t block = 0; block < 512; block += 8) ASSERT_OK(rig.write(block, 8, 1));
+  EXPECT_EQ(rig.stats().dirty, 128_KiB);
+  EXPECT_EQ(rig.on_disk(32, 480), all(480, 1));
+}
+
+TEST(WriteBackTest, WriteOutEndsUnderConstantWrites) {
+  Rig rig(Mode::kWriteBack);
+  rig.disk().behaviour().max_latency = 100ms;
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(100, 20, 1));
+  Writer writer;
+  TaskGroup group(rig.loop);
+  group.spawn(writer.run(rig, 40, 50us));
+  rig.pass(10ms);
+  EXPECT_OK(rig.loop.run(rig.cache->write_out()).status);
+  EXPECT_EQ(rig.on_disk(100, 20), all(20, 1));
+  EXPECT_THAT(rig.on_disk(0, 20), ::testing::Each(::testing::Gt(0)));
+  EXPECT_GT(rig.stats().dirty, 0_B);
+}
+
+TEST(WriteBackTest, WriteOutNamesWhatTheDiskWillNotTake) {
+  for (const int error : {EIO, ENOSPC}) {
+    Rig rig(Mode::kWriteBack);
+    ASSERT_OK(rig.open());
+    ASSERT_OK(rig.write(0, 40, 1));
+    const Extent bad = blocks_at(10, 3);
+    const auto hits_bad = [&](DeviceOp op, Extent extent) {
+      return op == DeviceOp::kWrite && extent.offset < bad.end() && bad.offset < extent.end();
+    };
+    Rig::fail(rig.disk(), hits_bad, error);
+    const WriteOutReport report = rig.loop.run(rig.cache->write_out());
+    EXPECT_THAT(report.status.message(), ::testing::HasSubstr(std::strerror(error)));
+    EXPECT_EQ(report.failed, std::vector<VolumeExtent>({{"disk0", bad}}));
+    EXPECT_EQ(rig.stats().dirty, bad.length);
+
+    // They outlast reclaim and a crash, and reach the disk once it is well.
+    rig.read(100, 1500);
+    ASSERT_OK(rig.flush());
+    ASSERT_OK(rig.crash_and_open());
+    Rig::heal(rig.disk());
+    EXPECT_OK(rig.loop.run(rig.cache->write_out()).status);
+    EXPECT_EQ(rig.on_disk(0, 40), all(40, 1));
+  }
+}
+
+TEST(WriteBackTest, WritersGetTheDisksErrorInsteadOfHanging) {
+  Rig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  Rig::fail(rig.disk(), [](DeviceOp op, Extent) { return op == DeviceOp::kWrite; }, ENOSPC);
+  uint64_t block = 0;
+  Status status;
+  while (block < 1000 && (status = rig.write(block * 2, 1, 1)).ok()) ++block;
+  EXPECT_EQ(status.code(), ENOSPC);
+  EXPECT_GT(block, 100);
+  for (uint64_t i = 0; i < block; ++i) ASSERT_EQ(rig.read(i * 2, 1), all(1, 1));
+}
+
+TEST(WriteBackTest, ADiscardNeverOvertakesALaterWrite) {
+  for (const Mode mode : {Mode::kWriteBack, Mode::kWriteThrough}) {
+    Rig rig(mode);
+    rig.disk().behaviour().max_latency = 1s;
+    ASSERT_OK(rig.open());
+    for (int version = 1; version <= 50; ++version) {
+      TaskGroup discards(rig.loop);
+      discards.spawn(rig.cache->discard(rig.id(), blocks_at(0, 16)));
+      ASSERT_OK(rig.write(4, 2, version));
+      ASSERT_OK(rig.loop.run(rig.cache->write_out()).status);
+      ASSERT_OK(rig.loop.run(discards.join()));
+      ASSERT_EQ(rig.on_disk(4, 2), all(2, version));
+    }
+  }
+}
+
+TEST(WriteBackTest, ADiscardThatTheDiskIgnoresRevivesNoOlderData) {
+  Rig rig(Mode::kWriteBack);
+  rig.disk().behaviour().wild_discard = true;
+  rig.write_disk_directly(0, 64, 1);
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(0, 64, 2));
+  for (uint64_t block = 0; block < 64; block += 2) {
+    ASSERT_OK(rig.loop.run(rig.cache->discard(rig.id(), blocks_at(block, 2))));
+  }
+  ASSERT_OK(rig.flush());
+  ASSERT_OK(rig.crash_and_open());
+  EXPECT_EQ(rig.read(0, 64), all(64, 0));
+}
+
+TEST(WriteBackTest, LeavingWriteBackCleansTheCache) {
+  Rig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(0, 20, 1));
+  EXPECT_FALSE(rig.cache->writes_outlast_process());
+  ASSERT_OK(rig.loop.run(rig.cache->set_mode(Mode::kWriteThrough)));
+  rig.pass(1s);
+  EXPECT_TRUE(rig.cache->writes_outlast_process());
+  EXPECT_EQ(rig.on_disk(0, 20), all(20, 1));
+  EXPECT_FALSE(rig.loop.run(rig.ledger.load("id-disk0")).or_throw().value().may_be_dirty);
+}
+
+}  // namespace
+}  // namespace tenure::testing
