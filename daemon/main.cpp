@@ -6,6 +6,13 @@
 int main(int argc, char** argv) {
   std::vector<tenure::Command> commands;
   // Running a cache.
+  commands.push_back(tenure::format_command());
+  commands.push_back(tenure::serve_command());
+  commands.push_back(tenure::status_command());
+  commands.push_back(tenure::flush_command());
+  commands.push_back(tenure::set_command());
+  commands.push_back(tenure::detach_command());
+  commands.push_back(tenure::check_command());
 
   // Studying traces.
   commands.push_back(tenure::sim_command());

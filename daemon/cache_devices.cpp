@@ -1,0 +1,72 @@
+#include "daemon/cache_devices.h"
+
+#include <fmt/core.h>
+
+#include <cerrno>
+
+namespace tenure {
+namespace {
+
+void refuse_shared_storage(const Settings& settings) {
+  for (size_t i = 0; i < settings.backings.size(); ++i) {
+    const std::string& disk = settings.backings[i].location;
+    if (same_device(settings.cache, disk)) {
+      throw Failure(
+          fmt::format("the cache {} and the backing disk {} are the same device; give each its own",
+                      settings.cache, disk));
+    }
+    for (size_t j = 0; j < i; ++j) {
+      if (same_device(settings.backings[j].location, disk)) {
+        throw Failure(fmt::format("the backing disks {} and {} are the same device; give it once",
+                                  settings.backings[j].location, disk));
+      }
+    }
+  }
+}
+
+}  // namespace
+
+CacheOptions cache_options(const Settings& settings) {
+  CacheOptions options{
+      .mode = settings.mode,
+      .policy = online_policy(settings.policy.empty() ? kDefaultPolicy : settings.policy,
+                              settings.policy_parameters),
+      .budget = settings.budget,
+      .dram = settings.dram,
+  };
+  options.trim = settings.trim.value_or(options.trim);
+  options.max_dirty_share = settings.max_dirty_share.value_or(options.max_dirty_share);
+  options.max_dirty_age = settings.max_dirty_age.value_or(options.max_dirty_age);
+  options.sequential_cutoff = settings.sequential_cutoff.value_or(options.sequential_cutoff);
+  return options;
+}
+
+CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAccess access) {
+  refuse_shared_storage(settings);
+  OpenOptions options{.access = access};
+  options.reconnect_wait = settings.reconnect_wait.value_or(options.reconnect_wait);
+
+  flash_ = open_device(loop, settings.cache, options);
+  Result<Superblock> superblock = loop.run(read_superblock(*flash_));
+  if (superblock.status().code() == ENODATA) {
+    throw Failure(
+        fmt::format("{} holds no Tenure cache; check the path, or prepare it with 'tenure format'",
+                    settings.cache));
+  }
+  superblock_ = std::move(superblock).or_throw();
+  for (const BackingSetting& backing : settings.backings) {
+    disks_.push_back({backing.name, open_device(loop, backing.location, options)});
+  }
+}
+
+std::vector<Backing> CacheDevices::backings() const {
+  std::vector<Backing> backings;
+  for (const Disk& disk : disks_) backings.push_back({disk.volume, disk.device.get()});
+  return backings;
+}
+
+void CacheDevices::close_disk(const std::string& volume) {
+  std::erase_if(disks_, [&](const Disk& disk) { return disk.volume == volume; });
+}
+
+}  // namespace tenure

@@ -1,0 +1,34 @@
+#include "daemon/cache_devices.h"
+#include "daemon/commands/commands.h"
+#include "daemon/commands/settings_flags.h"
+#include "daemon/control/documents.h"
+#include "daemon/control/readable.h"
+
+namespace tenure {
+namespace {
+
+int run_check(const Arguments& arguments) {
+  const Settings settings = read_settings(arguments, {"cache", "backing"});
+  require_setting(!settings.cache.empty(), "cache");
+  const std::unique_ptr<EventLoop> loop = EventLoop::create();
+  const CacheDevices devices(*loop, settings, DeviceAccess::kReadOnly);
+  std::vector<Device*> disks;
+  for (const Backing& backing : devices.backings()) disks.push_back(backing.device);
+  const CheckReport report = loop->run(check_cache(*loop, devices.flash(), disks)).or_throw();
+  print_document(DocumentKind::kCheck, check_document(report), arguments.has("--json"));
+  return kExitSuccess;
+}
+
+}  // namespace
+
+Command check_command() {
+  return {
+      "check", "Verify every checksum of a stopped cache, and list dirty and damaged ranges",
+      settings_flags({"cache", "backing"}, {json_flag()}),
+      "With --backing, it also compares clean blocks with the disk. It writes nothing. The exit\n"
+      "status is 1 if anything is damaged or stale; dirty data alone is not a fault.\n\n"
+      "Example:\n  tenure check --cache /dev/nvme0n1 --backing /dev/sdb",
+      run_check};
+}
+
+}  // namespace tenure

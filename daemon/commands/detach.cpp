@@ -1,0 +1,140 @@
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "base/text.h"
+#include "daemon/cache_devices.h"
+#include "daemon/commands/commands.h"
+#include "daemon/commands/settings_flags.h"
+#include "daemon/commands/stopped_cache.h"
+#include "daemon/control/documents.h"
+#include "daemon/control/progress_line.h"
+#include "daemon/control/protocol.h"
+#include "daemon/control/readable.h"
+#include "daemon/state_directory.h"
+
+namespace tenure {
+namespace {
+
+std::string detach_stopped(const Settings& settings, const DetachRequest& request,
+                           const OnProgress& on_progress) {
+  if (!is_nbd_uri(settings.cache) && !std::filesystem::exists(settings.cache)) {
+    throw Failure(
+        fmt::format("{} does not exist; if the cache is gone for good, run 'tenure detach --force "
+                    "--backing PATH' without --cache or --config",
+                    settings.cache));
+  }
+  DetachOutcome outcome;
+  const Status stopped = with_stopped_cache(settings, {}, [&](Loop& loop, Cache& cache) {
+    outcome = loop.run(detach_volumes(loop, cache, nullptr, request, on_progress));
+  });
+  outcome.status.update(stopped);
+  return detach_document(outcome);
+}
+
+/// Marks the cache as left behind, so that nothing of it is trusted should it turn up again.
+std::string detach_from_lost_cache(const Settings& settings, const DetachRequest& request) {
+  if (!request.force)
+    throw UsageError("give --cache too, or --force if the cache is gone for good");
+  if (request.volume)
+    throw UsageError("without a cache, --backing names the disks; leave out --volume");
+  const std::unique_ptr<EventLoop> loop = EventLoop::create();
+  StateDirectory state(*loop, settings.state_dir);
+  std::vector<std::unique_ptr<Device>> held;  // Exclusively, which proves that no daemon has them.
+  std::vector<StrandedDisk> disks;
+  for (const BackingSetting& backing : settings.backings) {
+    held.push_back(open_device(*loop, backing.location));
+    disks.push_back({backing.name, backing.location,
+                     loop->run(state.load(held.back()->info().identity)).or_throw()});
+  }
+  for (size_t i = 0; i < disks.size(); ++i) {
+    if (!disks[i].entry) continue;
+    const LedgerEntry parted{
+        .cache = disks[i].entry->cache, .may_be_dirty = false, .left_behind = true};
+    loop->run(state.store(held[i]->info().identity, parted)).or_throw();
+  }
+  return lost_cache_document(disks);
+}
+
+std::vector<CheckReport::Volume> find_missing_disks(const Settings& settings) {
+  const std::unique_ptr<EventLoop> loop = EventLoop::create();
+  const CacheDevices devices(*loop, settings, DeviceAccess::kReadOnly);
+  std::vector<CheckReport::Volume> bound =
+      loop->run(check_cache(*loop, devices.flash(), {})).or_throw().volumes;
+  for (const Backing& backing : devices.backings()) {
+    const DeviceInfo& disk = backing.device->info();
+    if (std::erase_if(bound,
+                      [&](const auto& volume) { return volume.identity == disk.identity; }) == 0) {
+      throw Failure(fmt::format(
+          "{} is not a disk of this cache; give as --backing the disks that stay", disk.name));
+    }
+  }
+  return bound;
+}
+
+std::string detach_lost_disks(const Settings& settings, const DetachRequest& request) {
+  require_setting(!settings.cache.empty(), "cache");
+  if (request.volume) throw UsageError("give --missing or --volume, not both");
+  if (settings.backings.empty()) {
+    throw UsageError(
+        "give as --backing every disk that stays; if none does, run 'tenure format --force'");
+  }
+  const std::vector<CheckReport::Volume> missing = find_missing_disks(settings);
+  if (missing.empty()) throw Failure("every disk of this cache was given, so none is missing");
+  Bytes dirty;
+  for (const CheckReport::Volume& volume : missing) dirty += volume.dirty;
+  if (dirty > 0_B && !request.force) {
+    const Status refusal(
+        EBUSY,
+        fmt::format(
+            "the cache holds {} of dirty data for the missing disks; add --force to give it up",
+            format_bytes(dirty)));
+    return lost_disks_document(missing, settings.backings.size() + missing.size(), refusal);
+  }
+  const Status status =
+      with_stopped_cache(settings, {.forget_missing = true}, [](Loop&, Cache&) {});
+  status.or_throw();
+  return lost_disks_document(missing, settings.backings.size(), status);
+}
+
+std::string detach_and_describe(const Arguments& arguments) {
+  const Settings settings = read_settings(arguments, daemon_or_device_keys());
+  const DetachRequest request{arguments.find("--volume"), arguments.has("--force")};
+  ProgressLine progress;
+  if (meant_for_daemon(arguments, settings)) {
+    if (arguments.has("--missing")) throw UsageError("--missing is only for a stopped cache");
+    return ask_daemon(settings.control, {.kind = ControlRequest::Kind::kDetach, .detach = request},
+                      progress.callback());
+  }
+  if (arguments.has("--missing")) return detach_lost_disks(settings, request);
+  if (settings.cache.empty()) return detach_from_lost_cache(settings, request);
+  return detach_stopped(settings, request, progress.callback());
+}
+
+int run_detach(const Arguments& arguments) {
+  print_document(DocumentKind::kDetach, detach_and_describe(arguments), arguments.has("--json"));
+  return kExitSuccess;
+}
+
+}  // namespace
+
+Command detach_command() {
+  return {
+      "detach", "Write a disk's dirty data out and part it from the cache",
+      settings_flags(
+          daemon_or_device_keys(),
+          {{"--volume", "NAME", "Detach only this volume (default: all)"},
+           {"--missing", "", "Detach the disks that are lost: all but those given as --backing"},
+           {"--force", "", "Give up dirty data that cannot be written, and a mounted device"},
+           json_flag()}),
+      "The disk is then usable without Tenure. A daemon exits when its last volume is detached.\n\n"
+      "Examples:\n"
+      "  tenure detach --control /run/tenure.sock --volume data          a running cache\n"
+      "  tenure detach --cache /dev/nvme0n1 --backing /dev/sdb           a stopped cache\n"
+      "  tenure detach --force --backing /dev/sdb                        the cache is lost\n"
+      "  tenure detach --missing --cache /dev/nvme0n1 --backing /dev/sdb another disk is lost",
+      run_detach};
+}
+
+}  // namespace tenure

@@ -1,0 +1,53 @@
+#include "daemon/commands/commands.h"
+#include "daemon/commands/settings_flags.h"
+#include "daemon/commands/stopped_cache.h"
+#include "daemon/control/documents.h"
+#include "daemon/control/progress_line.h"
+#include "daemon/control/protocol.h"
+#include "daemon/control/readable.h"
+
+namespace tenure {
+namespace {
+
+std::string flush_and_describe(const Arguments& arguments) {
+  const Settings settings = read_settings(arguments, daemon_or_device_keys());
+  const bool force = arguments.has("--force");
+  ProgressLine progress;
+  const OnProgress on_progress = progress.callback();
+  if (meant_for_daemon(arguments, settings)) {
+    if (force) throw UsageError("--force is only for a stopped cache");
+    return ask_daemon(settings.control, {.kind = ControlRequest::Kind::kFlush}, on_progress);
+  }
+  FlushOutcome outcome;
+  const Status stopped = with_stopped_cache(
+      settings, {.force = force},
+      [&](Loop& loop, Cache& cache) { outcome = loop.run(flush_cache(loop, cache, on_progress)); });
+  outcome.report.status.update(stopped);
+  return flush_document(outcome);
+}
+
+int run_flush(const Arguments& arguments) {
+  print_document(DocumentKind::kFlush, flush_and_describe(arguments), arguments.has("--json"));
+  return kExitSuccess;
+}
+
+}  // namespace
+
+Command flush_command() {
+  return {
+      "flush", "Write dirty data to the disks, from a running or a stopped cache",
+      settings_flags(
+          daemon_or_device_keys(),
+          {{"--force", "",
+            "Rescue a stopped cache's dirty data although its disk changed or its log is damaged"},
+           json_flag()}),
+      "It writes what is dirty when it starts, so it ends even while clients go on writing. "
+      "Ranges\n"
+      "that cannot be written are listed, and stay dirty.\n\n"
+      "Examples:\n"
+      "  tenure flush --control /run/tenure.sock\n"
+      "  tenure flush --cache /dev/nvme0n1 --backing /dev/sdb",
+      run_flush};
+}
+
+}  // namespace tenure

@@ -1,0 +1,37 @@
+#include "daemon/commands/commands.h"
+#include "daemon/commands/settings_flags.h"
+#include "daemon/daemon.h"
+
+namespace tenure {
+namespace {
+
+std::vector<std::string_view> every_setting_key() {
+  std::vector<std::string_view> keys;
+  for (const SettingSpec& spec : setting_specs()) keys.push_back(spec.key);
+  return keys;
+}
+
+int run_serve(const Arguments& arguments) {
+  Settings settings = read_settings(arguments, every_setting_key());
+  require_setting(!settings.cache.empty(), "cache");
+  require_setting(!settings.backings.empty(), "backing");
+  set_log_level(settings.log_level);
+  Daemon(std::move(settings)).run();
+  return kExitSuccess;
+}
+
+}  // namespace
+
+Command serve_command() {
+  return {"serve", "Serve disks through the cache, over NBD or as block devices",
+          settings_flags(every_setting_key()),
+          "Each flag is also a key of the --config file. SIGTERM and SIGINT stop it cleanly, and "
+          "leave\n"
+          "dirty data on the cache.\n\n"
+          "Example:\n"
+          "  tenure serve --cache /dev/nvme0n1 --backing data=/dev/sdb \\\n"
+          "    --nbd unix:/run/tenure.nbd --control /run/tenure.sock",
+          run_serve};
+}
+
+}  // namespace tenure

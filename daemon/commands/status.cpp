@@ -1,0 +1,26 @@
+#include "daemon/commands/commands.h"
+#include "daemon/commands/settings_flags.h"
+#include "daemon/control/protocol.h"
+#include "daemon/control/readable.h"
+
+namespace tenure {
+namespace {
+
+int run_status(const Arguments& arguments) {
+  const Settings settings = read_settings(arguments, {"control"});
+  require_setting(!settings.control.empty(), "control");
+  const ControlRequest request{.kind = ControlRequest::Kind::kStatus};
+  print_document(DocumentKind::kStatus, ask_daemon(settings.control, request),
+                 arguments.has("--json"));
+  return kExitSuccess;
+}
+
+}  // namespace
+
+Command status_command() {
+  return {"status", "Show a running cache's state, hits and wear",
+          settings_flags({"control"}, {json_flag()}),
+          "Example:\n  tenure status --control /run/tenure.sock", run_status};
+}
+
+}  // namespace tenure

@@ -1,0 +1,54 @@
+#include "daemon/commands/stopped_cache.h"
+
+#include <cerrno>
+#include <csignal>
+
+#include "daemon/cache_devices.h"
+#include "daemon/commands/settings_flags.h"
+#include "daemon/listener.h"
+#include "daemon/state_directory.h"
+
+namespace tenure {
+
+std::vector<std::string_view> daemon_or_device_keys() {
+  return {"control", "cache", "backing", "state-dir"};
+}
+
+bool meant_for_daemon(const Arguments& arguments, const Settings& settings) {
+  const bool names_devices = arguments.has("--cache") || arguments.has("--backing");
+  if (arguments.has("--control") && names_devices) {
+    throw UsageError(
+        "give --control for a running daemon, or --cache and --backing for a stopped cache, not "
+        "both");
+  }
+  if (settings.control.empty() && settings.cache.empty() && settings.backings.empty()) {
+    throw UsageError(
+        "give --control for a running daemon, or --cache and --backing for a stopped cache");
+  }
+  if (settings.control.empty() || names_devices) return false;
+  if (arguments.has("--control") || settings.cache.empty()) return true;
+  const int error = connect_unix(settings.control).status().code();
+  return error != ENOENT && error != ECONNREFUSED;
+}
+
+Status with_stopped_cache(const Settings& settings, Overrides overrides,
+                          const std::function<void(Loop&, Cache&)>& use) {
+  require_setting(!settings.cache.empty(), "cache");
+  require_setting(!settings.backings.empty(), "backing");
+  std::signal(SIGXFSZ, SIG_IGN);
+  CacheOptions options = cache_options(settings);
+  options.mode = Mode::kWriteThrough;
+  options.dram = 0_B;
+  options.force = overrides.force;
+  options.forget_missing = overrides.forget_missing;
+
+  const std::unique_ptr<EventLoop> loop = EventLoop::create();
+  const CacheDevices devices(*loop, settings);
+  StateDirectory state(*loop, settings.state_dir);
+  const std::unique_ptr<Cache> cache =
+      loop->run(Cache::open(*loop, devices.flash(), devices.backings(), options, state)).or_throw();
+  use(*loop, *cache);
+  return loop->run(cache->stop());
+}
+
+}  // namespace tenure

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <functional>
+#include <string_view>
+#include <vector>
+
+#include "config/settings.h"
+#include "daemon/command_line.h"
+#include "ftl/cache.h"
+
+// What `flush` and `detach` share, which work through a daemon or on a stopped cache.
+
+namespace tenure {
+
+/// The settings that name either.
+std::vector<std::string_view> daemon_or_device_keys();
+
+/// Whether the command is meant for a daemon. If only a --config file says what to work on, that is
+/// when one listens on its control socket. Throws UsageError if nothing is named, or both are.
+bool meant_for_daemon(const Arguments& arguments, const Settings& settings);
+
+/// What opening a stopped cache may overrule; see CacheOptions.
+struct Overrides {
+  bool force = false;
+  bool forget_missing = false;
+};
+
+/// Opens the cache without serving it, calls `use`, and stops it. Gives the outcome of the stop,
+/// and throws Failure if it cannot be opened.
+Status with_stopped_cache(const Settings& settings, Overrides overrides,
+                          const std::function<void(Loop&, Cache&)>& use);
+
+}  // namespace tenure

@@ -1,0 +1,36 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "daemon/operations.h"
+#include "daemon/snapshot.h"
+#include "ftl/check.h"
+#include "ftl/ledger.h"
+
+// What commands print with --json, each as one line. docs/commands.md lists the fields. A document
+// has the field "error" exactly if its command failed.
+
+namespace tenure {
+
+std::string error_document(const Status& error);
+std::string status_document(const Snapshot& snapshot);
+std::string set_document(const CacheStats& cache);
+std::string flush_document(const FlushOutcome& outcome);
+std::string detach_document(const DetachOutcome& outcome);
+std::string check_document(const CheckReport& report);
+
+/// A disk that was parted from a cache that is gone, and what the ledger said of it before.
+struct StrandedDisk {
+  std::string volume;
+  std::string device;
+  std::optional<LedgerEntry> entry;
+};
+std::string lost_cache_document(const std::vector<StrandedDisk>& disks);
+
+/// The disks that a cache has forgotten, or with an error those that it would have.
+std::string lost_disks_document(const std::vector<CheckReport::Volume>& missing, size_t remaining,
+                                const Status& status);
+
+}  // namespace tenure

@@ -1,0 +1,301 @@
+#include "daemon/daemon.h"
+
+#include <systemd/sd-daemon.h>
+
+#include <cerrno>
+#include <csignal>
+
+#include "base/log.h"
+#include "base/text.h"
+#include "config/values.h"
+#include "daemon/control/documents.h"
+#include "daemon/memory.h"
+#include "daemon/metrics.h"
+#include "daemon/metrics_http.h"
+
+namespace tenure {
+namespace {
+
+void notify_systemd(const std::string& state) { sd_notify(0, state.c_str()); }
+
+/// Sets what threads inherit, before the loop starts any.
+std::unique_ptr<EventLoop> prepare_process(const Settings& settings) {
+  ServiceThread::reserve_signals();
+  if (settings.ublk)
+    UblkFrontEnd::prepare(settings.nbd.empty() ? "" : to_string(settings.nbd.front()));
+  return EventLoop::create();
+}
+
+std::string one_line_status(const CacheStats& cache) {
+  return fmt::format("STATUS={}: {} cached, {} dirty",
+                     cache.flash_failed ? "THE SSD HAS FAILED" : mode_name(cache.mode),
+                     format_bytes(cache.cached), format_bytes(cache.dirty));
+}
+
+std::string stopping_document() { return error_document({ESHUTDOWN, "the daemon is stopping"}); }
+
+}  // namespace
+
+Daemon::Daemon(Settings settings)
+    : settings_(std::move(settings)),
+      options_(cache_options(settings_)),
+      loop_(prepare_process(settings_)),
+      changed_(*loop_),
+      tasks_(*loop_),
+      service_([this](int signal) { on_signal(signal); }) {
+  if (!settings_.preload.empty()) preloader_.emplace(settings_);
+  // Devices come before sockets: a second daemon on the same cache must leave the first's alone.
+  devices_.emplace(*loop_, settings_);
+  for (const SocketAddress& address : settings_.nbd)
+    nbd_listeners_.emplace_back(address, settings_.allow_remote);
+  if (!settings_.control.empty())
+    control_listener_.emplace(SocketAddress{settings_.control}, false);
+  if (settings_.metrics) metrics_listener_.emplace(*settings_.metrics, settings_.allow_remote);
+
+  const Layout& layout = devices_->superblock().layout;
+  memory_needed_ = daemon_memory_needed(layout, options_);
+  require_memory(memory_needed_, "raise the limit, lower --dram, or format a smaller cache");
+  log_info("cache {}: {}, needs up to {} of memory", settings_.cache,
+           format_bytes(layout.data_size()), format_bytes(memory_needed_));
+
+  state_.emplace(*loop_, settings_.state_dir);
+  if (state_->is_volatile()) {
+    log_warning(
+        "the state directory {} is in memory; after a reboot, a cache that failed could be "
+        "trusted again. Give a --state-dir on a disk",
+        state_->path().string());
+  }
+  nvme_.emplace(settings_.cache);
+}
+
+void Daemon::run() {
+  recover();
+  Status status = stopping_ ? Status() : start_serving();
+  while (status.ok() && !stopping_) {
+    loop_->run(wait_for_parting_or_stop());
+    if (!stopping_) finish_partings();
+  }
+  status.update(loop_->run(shut_down()));
+
+  const Bytes dirty = cache_->stats().dirty;
+  ublk_.reset();
+  nbd_.reset();
+  cache_.reset();
+  nbd_listeners_.clear();
+  control_listener_.reset();
+  metrics_listener_.reset();
+  devices_.reset();
+  finish_partings();
+  service_.stop();
+  status.or_throw();
+  if (dirty == 0_B) return log_info("stopped");
+  log_warning(
+      "stopped with {} of dirty data on the cache; before using the disks without Tenure, run "
+      "'tenure flush --cache PATH --backing PATH'",
+      format_bytes(dirty));
+}
+
+void Daemon::recover() {
+  notify_systemd("STATUS=Recovering the cache");
+  cache_ =
+      loop_->run(Cache::open(*loop_, devices_->flash(), devices_->backings(), options_, *state_))
+          .or_throw();
+  const CacheStats stats = cache_->stats();
+  log_info("{} in {:.2f} s: {} cached, {} dirty",
+           stats.recovery.clean_stop ? "opened" : "recovered from a crash",
+           to_seconds(stats.recovery.took), format_bytes(stats.cached), format_bytes(stats.dirty));
+  for (const VolumeStats& volume : stats.volumes) {
+    log_info("volume {}: {}, {}", volume.name, volume.device, format_bytes(volume.size));
+  }
+}
+
+Status Daemon::start_serving() {
+  nbd_.emplace(*loop_, *cache_, front_end_stats_);
+  try {
+    if (settings_.ublk) {
+      ublk_.emplace(*loop_, *cache_, front_end_stats_, UblkOptions{state_->path()});
+      loop_->run(ublk_->start()).or_throw();
+    } else if (settings_.nbd.empty()) {
+      log_warning("neither --nbd nor --ublk is given, so no client can reach the volumes");
+    }
+    if (preloader_) tasks_.spawn(preloader_->run(*cache_));
+    start_listening();
+  } catch (const Failure& failure) {
+    return {EIO, failure.what()};
+  }
+  start_reporting();
+  log_info("ready: {}, policy {}, write budget {}", mode_name(options_.mode), options_.policy.name,
+           format_budget(options_.budget));
+  return {};
+}
+
+void Daemon::start_listening() {
+  if (metrics_listener_) {
+    service_.answer(metrics_listener_->listen(), MetricsRequest::kTerminator,
+                    [this](ClientId client, const std::string& head) { on_scrape(client, head); });
+  }
+  if (control_listener_) {
+    service_.answer(control_listener_->listen(), "\n",
+                    [this](ClientId client, const std::string& line) { on_control(client, line); });
+  }
+  for (Listener& listener : nbd_listeners_) {
+    service_.accept(listener.listen(), [this](FileDescriptor accepted) {
+      loop_->post([this, socket = std::make_shared<FileDescriptor>(std::move(accepted))] {
+        if (!stopping_) nbd_->adopt(std::move(*socket));
+      });
+    });
+    log_info("NBD on {}", to_string(listener.address()));
+  }
+  if (metrics_listener_) log_info("metrics on {}", to_string(metrics_listener_->address()));
+}
+
+void Daemon::start_reporting() {
+  notify_systemd("READY=1\n" + one_line_status(cache_->stats()));
+  Duration period = std::chrono::seconds(10);
+  std::string sign_of_life;
+  if (uint64_t microseconds = 0; sd_watchdog_enabled(0, &microseconds) > 0) {
+    period = std::min<Duration>(period, std::chrono::microseconds(microseconds / 4));
+    sign_of_life = "WATCHDOG=1\n";
+  }
+  // A snapshot takes a turn of the loop, so the watchdog hears nothing if the I/O thread is stuck.
+  service_.every(period, [this, sign_of_life] {
+    with_snapshot([sign_of_life](const Snapshot* now) {
+      notify_systemd(sign_of_life +
+                     (now != nullptr ? one_line_status(now->cache) : "STATUS=Stopping"));
+    });
+  });
+}
+
+Task<> Daemon::wait_for_parting_or_stop() {
+  while (!stopping_ && partings_.empty()) co_await changed_.wait();
+}
+
+void Daemon::finish_partings() {
+  for (const Parting& parting : std::exchange(partings_, {})) {
+    for (const DetachOutcome::Volume& volume : parting.outcome.volumes) {
+      if (devices_ && volume.detached()) devices_->close_disk(volume.stats.name);
+    }
+    service_.finish(parting.client, detach_document(parting.outcome));
+  }
+}
+
+Task<Status> Daemon::shut_down() {
+  stopping_ = true;
+  service_.post([] { notify_systemd("STOPPING=1\nSTATUS=Stopping"); });
+  while (reconfiguring_) co_await changed_.wait();
+  Status status;
+  if (nbd_) co_await nbd_->stop();
+  if (ublk_) status = co_await ublk_->stop();
+  const Status stopped = co_await cache_->stop();
+  status.update(stopped);
+  const Status joined = co_await tasks_.join();
+  status.update(joined);
+  co_return status;
+}
+
+void Daemon::on_signal(int signal) {
+  if (signal == SIGHUP) {
+    return log_info("SIGHUP is ignored; use 'tenure set', or restart to read the settings again");
+  }
+  log_info("stopping on {}", signal == SIGINT ? "SIGINT" : "SIGTERM");
+  loop_->post([this] {
+    stopping_ = true;
+    changed_.notify_all();
+  });
+}
+
+void Daemon::on_scrape(ClientId client, const std::string& head) {
+  const MetricsRequest request(head);
+  if (request.refusal()) return service_.finish(client, *request.refusal());
+  with_snapshot([this, client, request](const Snapshot* now) {
+    service_.finish(
+        client, now != nullptr ? request.response(render_metrics(*now)) : request.unavailable());
+  });
+}
+
+void Daemon::on_control(ClientId client, const std::string& line) {
+  Result<ControlRequest> request = decode_request(line);
+  if (!request.ok()) return service_.finish(client, error_document(request.status()));
+  if (request->kind != ControlRequest::Kind::kStatus) {
+    return loop_->post([this, client, request = *request] { tasks_.spawn(obey(client, request)); });
+  }
+  with_snapshot([this, client](const Snapshot* now) {
+    service_.finish(client, now != nullptr ? status_document(*now) : stopping_document());
+  });
+}
+
+void Daemon::with_snapshot(std::function<void(const Snapshot*)> use) {
+  loop_->post([this, use = std::move(use), nvme = nvme_->latest()] {
+    const auto now = stopping_ ? nullptr : std::make_shared<Snapshot>(snapshot());
+    if (now != nullptr) now->nvme = nvme;
+    service_.post([use, now] { use(now.get()); });
+  });
+}
+
+Snapshot Daemon::snapshot() const {
+  Snapshot now{.cache = cache_->stats(),
+               .cache_device = settings_.cache,
+               .detached = detached_,
+               .front_ends = front_end_stats_,
+               .max_dirty_share = options_.max_dirty_share,
+               .max_dirty_age = options_.max_dirty_age,
+               .memory_needed = memory_needed_,
+               .endurance = settings_.endurance};
+  for (const Listener& listener : nbd_listeners_)
+    now.nbd_addresses.push_back(to_string(listener.address()));
+  if (metrics_listener_) now.metrics_address = to_string(metrics_listener_->address());
+  if (preloader_) now.preload = preloader_->progress();
+  for (const VolumeStats& volume : now.cache.volumes) {
+    const std::string path = ublk_ ? ublk_->device_path(volume.id) : "";
+    if (!path.empty()) now.block_devices[volume.id] = path;
+  }
+  return now;
+}
+
+Task<> Daemon::obey(ClientId client, ControlRequest request) {
+  const bool flushes = request.kind == ControlRequest::Kind::kFlush;
+  while (!flushes && reconfiguring_) co_await changed_.wait();
+  if (stopping_) co_return service_.finish(client, stopping_document());
+  const OnProgress on_progress = [this, client](WriteOutProgress progress) {
+    service_.send(client, encode_progress(progress));
+  };
+  if (flushes) {
+    const FlushOutcome outcome = co_await flush_cache(*loop_, *cache_, on_progress);
+    co_return service_.finish(client, flush_document(outcome));
+  }
+
+  reconfiguring_ = true;
+  if (request.kind == ControlRequest::Kind::kSet) {
+    const std::string document = co_await change_settings(request);
+    service_.finish(client, document);
+  } else {
+    UblkFrontEnd* const ublk = ublk_ ? &*ublk_ : nullptr;
+    DetachOutcome outcome =
+        co_await detach_volumes(*loop_, *cache_, ublk, request.detach, on_progress);
+    for (const DetachOutcome::Volume& volume : outcome.volumes) {
+      if (!volume.detached()) continue;
+      log_info("volume {} is detached", volume.stats.name);
+      detached_.push_back(volume.stats.counters);
+    }
+    stopping_ = stopping_ || outcome.remaining == 0;
+    partings_.push_back({client, std::move(outcome)});
+  }
+  reconfiguring_ = false;
+  changed_.notify_all();
+}
+
+Task<std::string> Daemon::change_settings(const ControlRequest& request) {
+  if (request.mode) {
+    Task<Status> change = ublk_ ? ublk_->set_mode(*request.mode) : cache_->set_mode(*request.mode);
+    const Status status = co_await change;
+    if (!status.ok()) co_return error_document(status);
+    log_info("the mode is now {}", mode_name(*request.mode));
+  }
+  if (request.budget) {
+    cache_->set_budget(parse_budget(*request.budget));
+    log_info("the write budget is now {}", *request.budget);
+  }
+  co_return set_document(cache_->stats());
+}
+
+}  // namespace tenure

@@ -1,0 +1,82 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "config/settings.h"
+#include "daemon/cache_devices.h"
+#include "daemon/control/protocol.h"
+#include "daemon/listener.h"
+#include "daemon/nbd/server.h"
+#include "daemon/service_thread.h"
+#include "daemon/snapshot.h"
+#include "daemon/state_directory.h"
+#include "daemon/ublk/front_end.h"
+
+namespace tenure {
+
+/// `tenure serve`. The thread that makes it is the I/O thread: it alone touches the cache and the
+/// front ends. The service thread reaches them by posting to the loop.
+class Daemon {
+ public:
+  /// Opens the devices and refuses what it can before recovery. No other thread may exist yet.
+  explicit Daemon(Settings settings);
+
+  /// Recovers, serves until a signal or until no volume is left, and stops. Throws Failure.
+  void run();
+
+ private:
+  /// A detach whose answer waits until its disks are closed, so that the caller can use them.
+  struct Parting {
+    ClientId client;
+    DetachOutcome outcome;
+  };
+
+  void recover();
+  Status start_serving();
+  void start_listening();
+  void start_reporting();
+  Task<> wait_for_parting_or_stop();
+  void finish_partings();
+  Task<Status> shut_down();
+
+  // On the service thread.
+  void on_signal(int signal);
+  void on_scrape(ClientId client, const std::string& head);
+  void on_control(ClientId client, const std::string& line);
+  /// Calls back on the service thread, with nothing if the daemon is stopping.
+  void with_snapshot(std::function<void(const Snapshot*)> use);
+
+  [[nodiscard]] Snapshot snapshot() const;
+  Task<> obey(ClientId client, ControlRequest request);
+  Task<std::string> change_settings(const ControlRequest& request);
+
+  const Settings settings_;
+  const CacheOptions options_;
+  std::optional<Preloader> preloader_;
+  std::unique_ptr<EventLoop> loop_;
+  bool stopping_ = false;
+  bool reconfiguring_ = false;  ///< A set or detach is running. They take turns.
+  WaitQueue changed_;
+  std::vector<Parting> partings_;
+  std::vector<VolumeCounters> detached_;
+
+  std::optional<CacheDevices> devices_;
+  Bytes memory_needed_;
+  std::list<Listener> nbd_listeners_;
+  std::optional<Listener> control_listener_;
+  std::optional<Listener> metrics_listener_;
+  std::optional<StateDirectory> state_;
+  std::optional<NvmeMonitor> nvme_;
+
+  std::unique_ptr<Cache> cache_;
+  FrontEndStats front_end_stats_;
+  std::optional<NbdServer> nbd_;
+  std::optional<UblkFrontEnd> ublk_;
+  TaskGroup tasks_;
+  ServiceThread service_;
+};
+
+}  // namespace tenure
