@@ -2,8 +2,6 @@
 
 #include <fmt/core.h>
 
-#include <cerrno>
-
 namespace tenure {
 namespace {
 
@@ -47,13 +45,7 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAcce
   options.reconnect_wait = settings.reconnect_wait.value_or(options.reconnect_wait);
 
   flash_ = open_device(loop, settings.cache, options);
-  Result<Superblock> superblock = loop.run(read_superblock(*flash_));
-  if (superblock.status().code() == ENODATA) {
-    throw Failure(
-        fmt::format("{} holds no Tenure cache; check the path, or prepare it with 'tenure format'",
-                    settings.cache));
-  }
-  superblock_ = std::move(superblock).or_throw();
+  superblock_ = loop.run(read_superblock(*flash_)).or_throw();
   for (const BackingSetting& backing : settings.backings) {
     disks_.push_back({backing.name, open_device(loop, backing.location, options)});
   }

@@ -115,7 +115,12 @@ Status Daemon::start_serving() {
     if (settings_.ublk) {
       ublk_.emplace(*loop_, *cache_, front_end_stats_, UblkOptions{state_->path()});
       loop_->run(ublk_->start()).or_throw();
-    } else if (settings_.nbd.empty()) {
+    } else {
+      for (const VolumeStats& volume : cache_->stats().volumes) {
+        UblkFrontEnd::remove_left_device(volume.identity, {state_->path()});
+      }
+    }
+    if (!settings_.ublk && settings_.nbd.empty()) {
       log_warning("neither --nbd nor --ublk is given, so no client can reach the volumes");
     }
     if (preloader_) tasks_.spawn(preloader_->run(*cache_));

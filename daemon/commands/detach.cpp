@@ -12,49 +12,81 @@
 #include "daemon/control/progress_line.h"
 #include "daemon/control/protocol.h"
 #include "daemon/control/readable.h"
-#include "daemon/state_directory.h"
+#include "daemon/ublk/front_end.h"
 
 namespace tenure {
 namespace {
 
-std::string detach_stopped(const Settings& settings, const DetachRequest& request,
-                           const OnProgress& on_progress) {
-  if (!is_nbd_uri(settings.cache) && !std::filesystem::exists(settings.cache)) {
-    throw Failure(
-        fmt::format("{} does not exist; if the cache is gone for good, run 'tenure detach --force "
-                    "--backing PATH' without --cache or --config",
-                    settings.cache));
-  }
-  DetachOutcome outcome;
-  const Status stopped = with_stopped_cache(settings, {}, [&](Loop& loop, Cache& cache) {
-    outcome = loop.run(detach_volumes(loop, cache, nullptr, request, on_progress));
-  });
-  outcome.status.update(stopped);
-  return detach_document(outcome);
-}
-
-/// Marks the cache as left behind, so that nothing of it is trusted should it turn up again.
-std::string detach_from_lost_cache(const Settings& settings, const DetachRequest& request) {
-  if (!request.force)
-    throw UsageError("give --cache too, or --force if the cache is gone for good");
-  if (request.volume)
-    throw UsageError("without a cache, --backing names the disks; leave out --volume");
+/// Records that the disks go on without their cache, so that nothing of it is trusted should it
+/// turn up again. That cache is `refusing` if one is at hand, and otherwise the one on record.
+std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> refusing) {
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
   StateDirectory state(*loop, settings.state_dir);
   std::vector<std::unique_ptr<Device>> held;  // Exclusively, which proves that no daemon has them.
   std::vector<StrandedDisk> disks;
   for (const BackingSetting& backing : settings.backings) {
     held.push_back(open_device(*loop, backing.location));
-    disks.push_back({backing.name, backing.location,
-                     loop->run(state.load(held.back()->info().identity)).or_throw()});
+    const std::optional<LedgerEntry> entry =
+        refusing ? LedgerEntry{.cache = *refusing, .may_be_dirty = true}
+                 : loop->run(state.load(held.back()->info().identity)).or_throw();
+    disks.push_back({backing.name, backing.location, entry});
   }
   for (size_t i = 0; i < disks.size(); ++i) {
+    const std::string& identity = held[i]->info().identity;
+    UblkFrontEnd::remove_left_device(identity, {state.path()});
     if (!disks[i].entry) continue;
     const LedgerEntry parted{
         .cache = disks[i].entry->cache, .may_be_dirty = false, .left_behind = true};
-    loop->run(state.store(held[i]->info().identity, parted)).or_throw();
+    loop->run(state.store(identity, parted)).or_throw();
   }
   return lost_cache_document(disks);
+}
+
+std::string detach_from_lost_cache(const Settings& settings, const DetachRequest& request) {
+  if (!request.force)
+    throw UsageError("give --cache too, or --force if the cache is gone for good");
+  if (request.volume)
+    throw UsageError("without a cache, --backing names the disks; leave out --volume");
+  return leave_cache_behind(settings, std::nullopt);
+}
+
+std::string write_out_and_detach(const Settings& settings, const DetachRequest& request,
+                                 const OnProgress& on_progress) {
+  DetachOutcome outcome;
+  const auto detach = [&](Loop& loop, Cache& cache, const StateDirectory& state) {
+    for (const VolumeStats& volume : cache.stats().volumes) {
+      if (request.volume.value_or(volume.name) != volume.name) continue;
+      UblkFrontEnd::remove_left_device(volume.identity, {state.path()});
+    }
+    outcome = loop.run(detach_volumes(loop, cache, nullptr, request, on_progress));
+  };
+  const Status stopped = with_stopped_cache(settings, {}, detach);
+  outcome.status.update(stopped);
+  return detach_document(outcome);
+}
+
+std::string detach_stopped(const Settings& settings, const DetachRequest& request,
+                           const OnProgress& on_progress) {
+  require_setting(!settings.backings.empty(), "backing");
+  try {
+    return write_out_and_detach(settings, request, on_progress);
+  } catch (const UsageError&) {
+    throw;
+  } catch (const Failure& failure) {
+    if (!request.force) throw;
+    // The disk changed, or the log is damaged. With several disks it is not known which to give up.
+    const auto* refusal = dynamic_cast<const CacheRefusal*>(&failure);
+    const bool unusable =
+        refusal != nullptr && (refusal->code == ESTALE || refusal->code == EBADMSG);
+    const std::string& first = settings.backings.front().name;
+    if (unusable && settings.backings.size() == 1 && request.volume.value_or(first) == first) {
+      return leave_cache_behind(settings, refusal->cache);
+    }
+    throw Failure(fmt::format(
+        "{}. To give up for good all that the cache holds for a disk, run 'tenure detach "
+        "--force --backing PATH' without --cache or --config",
+        failure.what()));
+  }
 }
 
 std::vector<CheckReport::Volume> find_missing_disks(const Settings& settings) {
@@ -92,8 +124,8 @@ std::string detach_lost_disks(const Settings& settings, const DetachRequest& req
             format_bytes(dirty)));
     return lost_disks_document(missing, settings.backings.size() + missing.size(), refusal);
   }
-  const Status status =
-      with_stopped_cache(settings, {.forget_missing = true}, [](Loop&, Cache&) {});
+  const Status status = with_stopped_cache(settings, {.forget_missing = true},
+                                           [](Loop&, Cache&, const StateDirectory&) {});
   status.or_throw();
   return lost_disks_document(missing, settings.backings.size(), status);
 }

@@ -20,8 +20,9 @@ std::string flush_and_describe(const Arguments& arguments) {
   }
   FlushOutcome outcome;
   const Status stopped = with_stopped_cache(
-      settings, {.force = force},
-      [&](Loop& loop, Cache& cache) { outcome = loop.run(flush_cache(loop, cache, on_progress)); });
+      settings, {.force = force}, [&](Loop& loop, Cache& cache, const StateDirectory& /*state*/) {
+        outcome = loop.run(flush_cache(loop, cache, on_progress));
+      });
   outcome.report.status.update(stopped);
   return flush_document(outcome);
 }

@@ -2,11 +2,12 @@
 
 #include <cerrno>
 #include <csignal>
+#include <exception>
 
 #include "daemon/cache_devices.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/listener.h"
-#include "daemon/state_directory.h"
+#include "daemon/ublk/front_end.h"
 
 namespace tenure {
 
@@ -32,7 +33,7 @@ bool meant_for_daemon(const Arguments& arguments, const Settings& settings) {
 }
 
 Status with_stopped_cache(const Settings& settings, Overrides overrides,
-                          const std::function<void(Loop&, Cache&)>& use) {
+                          const std::function<void(Loop&, Cache&, const StateDirectory&)>& use) {
   require_setting(!settings.cache.empty(), "cache");
   require_setting(!settings.backings.empty(), "backing");
   std::signal(SIGXFSZ, SIG_IGN);
@@ -45,10 +46,25 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
   const CacheDevices devices(*loop, settings);
   StateDirectory state(*loop, settings.state_dir);
-  const std::unique_ptr<Cache> cache =
-      loop->run(Cache::open(*loop, devices.flash(), devices.backings(), options, state)).or_throw();
-  use(*loop, *cache);
-  return loop->run(cache->stop());
+  if (overrides.force) {
+    // A filesystem that waits for the daemon's return would not expect what a rescue gives up.
+    for (const Backing& backing : devices.backings()) {
+      UblkFrontEnd::remove_left_device(backing.device->info().identity, {state.path()});
+    }
+  }
+  Result<std::unique_ptr<Cache>> opened =
+      loop->run(Cache::open(*loop, devices.flash(), devices.backings(), options, state));
+  if (!opened.ok()) throw CacheRefusal(opened.status(), devices.superblock().id);
+  Cache& cache = **opened;
+  std::exception_ptr error;
+  try {
+    use(*loop, cache, state);
+  } catch (...) {
+    error = std::current_exception();
+  }
+  const Status stopped = loop->run(cache.stop());
+  if (error) std::rethrow_exception(error);
+  return stopped;
 }
 
 }  // namespace tenure

@@ -6,6 +6,7 @@
 
 #include "config/settings.h"
 #include "daemon/command_line.h"
+#include "daemon/state_directory.h"
 #include "ftl/cache.h"
 
 // What `flush` and `detach` share, which work through a daemon or on a stopped cache.
@@ -25,9 +26,19 @@ struct Overrides {
   bool forget_missing = false;
 };
 
+/// The cache is readable, but will not take its disks as they are.
+class CacheRefusal : public Failure {
+ public:
+  CacheRefusal(const Status& reason, CacheId refusing)
+      : Failure(reason.message()), code(reason.code()), cache(refusing) {}
+
+  int code;
+  CacheId cache;
+};
+
 /// Opens the cache without serving it, calls `use`, and stops it. Gives the outcome of the stop,
-/// and throws Failure if it cannot be opened.
+/// and throws CacheRefusal or another Failure if it cannot be opened.
 Status with_stopped_cache(const Settings& settings, Overrides overrides,
-                          const std::function<void(Loop&, Cache&)>& use);
+                          const std::function<void(Loop&, Cache&, const StateDirectory&)>& use);
 
 }  // namespace tenure
