@@ -1,6 +1,7 @@
 """A throw-away QEMU guest without a network, which runs one shell script as root."""
 
 import os
+import re
 import shutil
 import subprocess
 import threading
@@ -11,6 +12,7 @@ from harness import kernel
 GUEST_DIR = Path(__file__).resolve().parent.parent
 SOURCE_DIR = GUEST_DIR.parent.parent
 MIB = 1 << 20
+TERMINAL_CODE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|\r")
 ZONED = ("zoned=true,zoned.zone_size=4M,zoned.zone_capacity=3M,zoned.max_open=14,"
          "zoned.max_active=14,logical_block_size=4096,physical_block_size=4096")
 # Each of these saves an emulated CPU time.
@@ -64,7 +66,7 @@ class Machine:
             timers[0].start()
             try:
                 for raw in qemu.stdout:
-                    lines.append(raw.decode(errors="replace").rstrip())
+                    lines.append(TERMINAL_CODE.sub("", raw.decode(errors="replace")).rstrip())
                     print("  |", lines[-1], flush=True)
                     if kill_when and lines[-1] == kill_when[0]:
                         killed = True

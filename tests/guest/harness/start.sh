@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Runs the test's script, directly or as a systemd unit, records its status and powers off.
-export PATH=/usr/sbin:/usr/bin HOME=/root PYTHONDONTWRITEBYTECODE=1
+export PATH=/usr/sbin:/usr/bin HOME=/root PYTHONDONTWRITEBYTECODE=1 SYSTEMD_COLORS=0 PAGER=cat
 
 run_script() {
   mapfile -t arguments </work/arguments
@@ -10,7 +10,7 @@ run_script() {
 
 if (($$ != 1)); then
   run_script
-  exec systemctl poweroff --no-block
+  exec systemctl start poweroff.target --job-mode=replace-irreversibly --no-block
 elif [[ $GUEST_INIT == systemd ]]; then
   # The script is called once before systemd starts, to install things.
   bash /work/script.sh install || { echo 1 >/work/status && busybox poweroff -f; }
@@ -24,7 +24,10 @@ After=local-fs.target
 ExecStart=/bin/bash $0
 StandardOutput=tty
 UNIT
-  SYSTEMD_COLORS=0 exec /lib/systemd/systemd --unit=guest-test.service --show-status=no
+  # An emulated CPU on a busy host can miss the usual limits.
+  printf '[Manager]\nDefaultTimeoutStartSec=10min\nDefaultDeviceTimeoutSec=10min\n' \
+    >/etc/systemd/system.conf
+  exec /lib/systemd/systemd --unit=guest-test.service --show-status=yes
 else
   busybox ip link set lo up
   modprobe --all virtio_blk nvme crc32c_generic ext4

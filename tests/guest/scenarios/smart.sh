@@ -48,7 +48,7 @@ tenure status --control "$CONTROL" | tee /run/status
 grep --quiet "$model" /run/status
 
 # QEMU's drive has neither log of media writes.
-missing=$(python3 /src/tests/systemd/dashboard.py "$address")
+missing=$(python3 /src/tests/e2e/dashboard.py "$address")
 [[ $missing == 'rate(tenure_nvme_media_written_bytes_total{instance="$instance"}[1h])' ]] ||
   fail "queries without an answer: $missing"
 stop

@@ -24,12 +24,15 @@ install() {
   systemctl enable tenure@main
   cat >/etc/fstab <<FSTAB
 /dev/disk/by-id/virtio-state /var/lib/tenure ext4 defaults 0 0
-/dev/tenure/data /srv/data ext4 x-systemd.after=tenure@main.service,x-systemd.device-timeout=10min 0 2
+/dev/tenure/data /srv/data ext4 x-systemd.after=tenure@main.service 0 2
 FSTAB
   # What the harness mounted must outlast the shutdown, and nothing else needs to start.
-  printf '%s 9p x-initrd.mount 0 0\n' 'src /src' 'work /work' >>/etc/fstab
+  printf '%s 9p x-initrd.mount 0 0\n' 'src /src' 'work /work' 'usr /layers/host' \
+    'modules /usr/lib/modules' >>/etc/fstab
   systemctl --quiet mask ldconfig systemd-sysusers systemd-hwdb-update systemd-firstboot \
-    systemd-journal-catalog-update systemd-tmpfiles-setup systemd-tmpfiles-setup-dev
+    systemd-journal-catalog-update systemd-tmpfiles-setup systemd-tmpfiles-setup-dev \
+    modprobe@{fuse,loop,configfs,drm,efi_pstore,dm_mod} dev-{mqueue,hugepages}.mount \
+    sys-kernel-{debug,tracing}.mount systemd-{random-seed,update-utmp,journal-flush,sysctl}
 }
 
 property() { systemctl show --value --property "$1" tenure@main; }
