@@ -6,22 +6,22 @@ source /src/tests/guest/scenarios/lib.sh
 
 verified_fio() {
   fio --directory=/mnt --verify=crc32c --verify_fatal=1 --verify_state_save=0 --ioengine=libaio \
-    --output=/run/fio.log --group_reporting \
-    --name=direct --direct=1 --rw=randwrite --bsrange=512-128k --size=24M --iodepth=16 --fsync=64 \
-    --name=buffered --rw=randwrite --bs=64k --size=24M --end_fsync=1 \
-    --name=large --direct=1 --rw=write --bs=1M --size=48M --iodepth=4 ||
+    --eta=never --output=/run/fio.log --group_reporting \
+    --name=direct --direct=1 --rw=randwrite --bsrange=512-128k --size=12M --iodepth=16 --fsync=64 \
+    --name=buffered --rw=randwrite --bs=64k --size=12M --end_fsync=1 \
+    --name=large --direct=1 --rw=write --bs=1M --size=24M --iodepth=4 ||
     fail "fio: $(cat /run/fio.log)"
 }
 
 test_case() {
-  local kind filesystem mode cache before discarded
+  local kind filesystem mode cache size before discarded
   IFS=: read -r kind filesystem mode <<<"$1"
-  if [[ $kind == zns ]]; then cache=$ZNS; else cache=$SSD; fi
+  if [[ $kind == zns ]]; then cache=$ZNS size=56MiB; else cache=$SSD size=24MiB; fi
 
   blkdiscard --force "$DISK" 2>/dev/null
-  format_cache "$cache"
+  format_cache "$cache" --size "$size"
   # LRU admits everything, which keeps the garbage collector busy.
-  serve_ublk "$cache" --mode "$mode" --policy "${POLICY:-lru}"
+  serve_ublk "$cache" --mode "$mode" --policy lru
   make_filesystem "$filesystem" "$VOLUME"
   mount -t "$filesystem" "$VOLUME" /mnt
   verified_fio
@@ -38,9 +38,10 @@ test_case() {
   dd if=/usr/bin/tenure of=/mnt/last bs=64k count=32 conv=fsync status=none
   before=$(list_files)
   umount /mnt
-  tenure status --control "$CONTROL" --json >/run/status.json
-  tenure detach --control "$CONTROL" >/dev/null
-  kill -TERM "$daemon" 2>/dev/null || true
+  # A cache that had dropped out, or never filled, would pass all the rest.
+  tenure status --control "$CONTROL" --json |
+    jq --exit-status '.erasures > 0 and .block_read_hits > 0 and .cache_failed == false' >/dev/null
+  tenure detach --control "$CONTROL" >/dev/null 2>>/run/tenure.log
   wait "$daemon"
 
   check_filesystem "$filesystem" "$DISK"

@@ -76,7 +76,7 @@ crash() {
 }
 
 format_cache() {
-  if [[ $1 == "$ZNS" ]]; then set -- "$1"; else set -- "$1" --container-size 256KiB; fi
+  [[ $1 == "$ZNS" ]] || set -- "$@" --container-size 256KiB
   tenure format --force --cache "$@" >/dev/null
 }
 
@@ -94,8 +94,6 @@ check_filesystem() {
   esac >/run/fsck.log 2>&1 || fail "fsck of $2: $(cat /run/fsck.log)"
 }
 
-drop_caches() { echo 3 >/proc/sys/vm/drop_caches; }
-
 # Prints a CRC of every file in /mnt, read past the page cache.
 list_files() {
   local file
@@ -104,7 +102,7 @@ list_files() {
   done
 }
 
-# disk_counter DEVICE read|written|discarded|flushes: bytes, or a count, as the kernel has it.
+# disk_counter DEVICE read|written|discarded prints bytes, as the kernel counts them.
 disk_counter() {
   local fields device
   device=$(realpath "$1")
@@ -113,7 +111,6 @@ disk_counter() {
     read) echo $((fields[2] * 512)) ;;
     written) echo $((fields[6] * 512)) ;;
     discarded) echo $((fields[13] * 512)) ;;
-    flushes) echo "${fields[15]}" ;;
   esac
 }
 

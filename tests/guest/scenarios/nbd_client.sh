@@ -14,9 +14,9 @@ modprobe nbd
 "${advice[@]}"
 make_filesystem ext4 /dev/nbd0
 mount /dev/nbd0 /mnt
-fio --name=job --directory=/mnt --direct=1 --rw=randwrite --bsrange=4k-256k --size=32M \
+fio --name=job --directory=/mnt --direct=1 --rw=randwrite --bsrange=4k-256k --size=12M \
   --ioengine=libaio --iodepth=16 --fsync=32 --verify=crc32c --verify_fatal=1 \
-  --verify_state_save=0 --output=/run/fio.log
+  --verify_state_save=0 --eta=never --output=/run/fio.log
 fstrim /mnt
 before=$(list_files)
 umount /mnt

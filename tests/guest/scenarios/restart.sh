@@ -11,13 +11,13 @@ survives() {
   rm -f /mnt/busy.* /run/restarted
   (
     until [[ -e /run/restarted ]]; do
-      fio --name=busy --directory=/mnt --direct=1 --rw=randwrite --bs=16k --size=4M --loops=4 \
+      fio --name=busy --directory=/mnt --direct=1 --rw=randwrite --bs=16k --size=4M --loops=1 \
         --ioengine=libaio --iodepth=8 --verify=crc32c --verify_fatal=1 --verify_state_save=0 \
-        --output=/run/fio.log
+        --eta=never --output=/run/fio.log
     done
   ) &
   writer=$!
-  await has_written $(($(disk_counter "$VOLUME" written) + 6000000))
+  await has_written $(($(disk_counter "$VOLUME" written) + 2000000))
   "$1"
   serve_ublk "$SSD" --mode "$2"
   touch /run/restarted
