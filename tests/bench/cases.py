@@ -1,0 +1,194 @@
+"""Each case runs Tenure and its peers in turn, and returns a list of comparisons."""
+
+import dataclasses
+import functools
+import itertools
+import subprocess
+
+from rig import MIB, BenchError, Sample, fio, output_of, rate_of
+
+CACHE = 512 * MIB
+DATA = 256 * MIB  # Fits the cache.
+HITS = 0.99  # The least hit ratio of a run that counts as one of hits.
+
+
+@dataclasses.dataclass
+class Comparison:
+    what: str
+    peer: str
+    ours: list
+    theirs: list
+    at_least: float | None = None
+    at_most: float | None = None
+    unit: str = "/s"
+
+
+def require_hits(ratio):
+    if ratio < HITS:
+        raise BenchError(f"only {ratio:.1%} of the reads hit, so this did not measure hits")
+
+
+def engine_case(rig, what, pattern, request_size, depth, at_least):
+    disk = rig.disk(DATA)
+    cache = rig.fresh_path("cache")
+    objects = DATA // request_size
+    rates = []
+
+    def peer():
+        rig.fill(cache, DATA)  # A replay leaves its cache formatted, and so trimmed.
+        [job] = fio(filename=cache, size=DATA, direct=1, ioengine="io_uring", iodepth=depth,
+                    rw="randread" if pattern == "uniform" else "read", bs=request_size, **rig.timed)
+        rates.append(rate_of(job))
+        return Sample(rates[-1])
+
+    def engine():
+        # A replay has a length and no time limit. The peer's rate makes the two about as long.
+        warm_up = objects * (2 if depth > 1 else 1)
+        requests = warm_up + round(rates[-1] * rig.options.seconds)
+        report = rig.replay(
+            f"{pattern}:size={DATA}B,request-size={request_size}B,requests={requests},fill=true",
+            "--cache", cache, "--cache-size", f"{CACHE}B", "--backing", disk, "--overwrite",
+            "--depth", depth, "--warm-up", objects + warm_up)
+        require_hits(report["read_hit_ratio"])
+        return Sample(report["iops"])
+
+    samples = rig.in_turn({"fio": peer, "tenure": engine})
+    return [Comparison(what, "fio io_uring", samples["tenure"], samples["fio"], at_least)]
+
+
+def engine_random(rig):
+    """the engine alone: 4 KiB random hits at depth 32"""
+    return engine_case(rig, "Engine, 4 KiB random hits, depth 32", "uniform", 4096, 32, 0.9)
+
+
+def engine_sequential(rig):
+    """the engine alone: 1 MiB sequential hits at depth 32"""
+    return engine_case(rig, "Engine, 1 MiB sequential hits, depth 32", "sequential", MIB, 32, 0.9)
+
+
+def engine_single(rig):
+    """the engine alone: 4 KiB random hits at depth 1"""
+    return engine_case(rig, "Engine, 4 KiB random hits, depth 1", "uniform", 4096, 1, 0.85)
+
+
+def warm(daemon, size):
+    for _ in range(10):
+        with daemon.hit_ratio() as ratio:
+            daemon.load(rw="randread", size=size)
+        if ratio[0] > 0.999:
+            return
+
+
+def nbd_hits(rig):
+    """NBD: 4 KiB random read hits at depth 32"""
+    reads = {"rw": "randread", "size": DATA, **rig.timed}
+    with (rig.tenure(CACHE, "--backing", rig.disk(DATA)) as daemon,
+          rig.nbdkit("null", str(DATA)) as null, rig.qemu_nbd(rig.disk(DATA)) as qemu):
+        warm(daemon, DATA)
+        with daemon.hit_ratio() as ratio:
+            samples = rig.in_turn({server: functools.partial(server.load, **reads)
+                                   for server in (daemon, null, qemu)})
+    require_hits(ratio[0])
+    what = "NBD, 4 KiB random read hits"
+    return [Comparison(what, "nbdkit null", samples[daemon], samples[null], 0.8),
+            Comparison(what, "qemu-nbd", samples[daemon], samples[qemu], 2)]
+
+
+def nbd_writes(rig):
+    """NBD: 4 KiB random writes in write-back that fit the cache, at depth 32"""
+    size = DATA // 2
+    writes = {"rw": "randwrite", "size": size, **rig.timed}
+    with (rig.tenure(CACHE, "--backing", rig.disk(size), "--mode", "write-back") as daemon,
+          rig.nbdkit("--filter=cache", "file", rig.disk(size), "cache=writeback") as peer):
+        for server in (daemon, peer):
+            server.load(**writes)
+        samples = rig.in_turn({server: functools.partial(server.load, **writes)
+                               for server in (daemon, peer)})
+    return [Comparison("NBD, 4 KiB random writes, write-back", "nbdkit cache filter",
+                       samples[daemon], samples[peer], 1.5)]
+
+
+def nbd_misses(rig):
+    """NBD: 4 KiB random reads that all miss, at depth 32"""
+    size = 1024 * MIB
+    disk = rig.disk(size)
+
+    def run(mode):
+        with rig.tenure(128 * MIB, "--backing", disk, "--mode", mode) as daemon:
+            with daemon.hit_ratio() as ratio:
+                # Within one pass, fio reads no block twice.
+                sample = daemon.load(rw="randread", size=size, runtime=rig.timed["runtime"])
+        if ratio[0] > 0:
+            raise BenchError(f"{ratio[0]:.1%} of the reads hit")
+        return sample
+
+    samples = rig.in_turn({mode: functools.partial(run, mode)
+                           for mode in ("write-through", "pass-through")})
+    return [Comparison("NBD, 4 KiB random read misses", "pass-through",
+                       samples["write-through"], samples["pass-through"], 0.9)]
+
+
+def tail_latency(rig):
+    """the 99th percentile of hits while the cache reclaims, destages and checkpoints"""
+    hot, other, rate = 16 * MIB, 256 * MIB, 4000
+    seeds = itertools.count(1)
+    churn = {"rw": "randrw", "size": other, "norandommap": 1}
+
+    def work_of(daemon):
+        return {"erasures": daemon.metric("container_erasures_total"),
+                "checkpoints": daemon.metric("checkpoints_total"),
+                "MiB destaged": daemon.metric("destaged_bytes_total") // MIB}
+
+    def run(daemon, busy):
+        hits = {"uri": daemon.uri("hot"), "rw": "randread", "size": hot}
+        beside = {"uri": daemon.uri("other"), **churn} if busy else hits
+        if not busy:
+            output_of(daemon.program, "flush", "--control", daemon.control)
+        before = work_of(daemon)
+        with daemon.hit_ratio() as ratio:
+            measured, _ = fio(hits, beside, ioengine="nbd", bs="4k", iodepth=8, rate_iops=rate,
+                              rate_process="poisson", randseed=next(seeds), time_based=1,
+                              runtime=f"{round(rig.options.seconds * 2000)}ms")
+        require_hits(ratio[0])
+        work = {name: count - before[name] for name, count in work_of(daemon).items()}
+        if busy and not (work["erasures"] and work["MiB destaged"]):
+            raise BenchError(f"the cache was not busy: {work}")
+        return Sample(measured["read"]["clat_ns"]["percentile"]["99.000000"] / 1000,
+                      note=", ".join(f"{count} {name}" for name, count in work.items()))
+
+    with rig.tenure(128 * MIB, "--backing", f"hot={rig.disk(hot)}", "--backing",
+                    f"other={rig.disk(other)}", "--mode", "write-back", "--max-dirty-age",
+                    "2s") as daemon:
+        for _ in range(3):
+            daemon.load("other", io_size=other // 2, randseed=next(seeds), **churn)
+            warm(daemon, hot)
+        samples = rig.in_turn({busy: functools.partial(run, daemon, busy) for busy in (True, False)})
+    return [Comparison("NBD, 99th percentile of hits in a busy cache", "a quiet cache",
+                       samples[True], samples[False], at_most=2, unit=" µs")]
+
+
+def slow_disk(rig):
+    """a real trace on a disk of 5 ms that takes four requests at a time"""
+    source = rig.options.traces / "arc_OLTP.lis.zst"
+    if not source.exists():
+        print(f"skipped: there is no {source}")
+        return []
+    trace = rig.folder / "start.lis"
+    with subprocess.Popen(["zstd", "-dcq", source], stdout=subprocess.PIPE) as unpack:
+        trace.write_bytes(b"".join(itertools.islice(unpack.stdout, rig.options.trace_requests)))
+        unpack.kill()
+
+    with rig.nbdkit("--threads=4", "--filter=delay", "file", rig.disk(DATA), "delay-read=5ms",
+                    "delay-write=5ms") as disk:
+        bare = rig.replay(trace, "--target", disk.uri(), "--depth", 4, "--wrap")
+        cached = rig.replay(trace, "--cache", rig.fresh_path("cache"), "--cache-size", "64MiB",
+                            "--backing", disk.uri(), "--depth", 4, "--wrap")
+    ratio = cached["read_hit_ratio"]
+    note = f"the hit ratio of {ratio:.3f} predicts {1 / (1 - ratio):.2f}"
+    return [Comparison("OLTP trace on a 5 ms disk", "the bare disk",
+                       [Sample(cached["iops"], note=note)], [Sample(bare["iops"])])]
+
+
+CASES = {case.__name__.replace("_", "-"): case
+         for case in (engine_random, engine_sequential, engine_single, nbd_hits, nbd_writes,
+                      nbd_misses, tail_latency, slow_disk)}
