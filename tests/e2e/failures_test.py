@@ -64,7 +64,10 @@ class FailingSsd(OneDisk):
         self.ssd.fail()
         self.assert_eio(client.pread, BLOCK, 0)
         self.assert_same(client.pread(MIB, MIB), read_at(self.disk, MIB, MIB))
-        self.assertEqual(daemon.ask("flush", status=1)["failed"], [{"volume": "disk", "offset": 0, "length": MIB}])
+        self.assertEqual(
+            daemon.ask("flush", status=1)["failed"],
+            [{"volume": "disk", "offset": 0, "length": MIB}],
+        )
         daemon.kill()
         self.ssd.mend()
         daemon = self.serve(self.ssd.uri, self.disk)
@@ -118,7 +121,9 @@ class LostDevices(OneDisk):
         self.leave_dirty(self.cache, self.make_disk("lost"), self.disk, data=NEW)
         self.path("lost").unlink()
         self.assert_refused(["serve", *self.devices], "bound to another disk")
-        self.assert_refused(["detach", "--missing", *self.devices], "1 MiB of dirty data", "--force")
+        self.assert_refused(
+            ["detach", "--missing", *self.devices], "1 MiB of dirty data", "--force"
+        )
         [volume] = self.tenure_json("detach", "--missing", "--force", *self.devices)["volumes"]
         self.assertEqual((volume["name"], volume["lost_bytes"]), ("lost", MIB))
         self.assert_serves(self.old, 1)
@@ -224,23 +229,28 @@ class FlippedBits(OneDisk):
     def test_in_clean_data(self):
         self.leave_warm()
         self.assertIn("sound", self.tenure("check", *self.devices).stdout)
-        self.flip_in_copy_of(self.old[BLOCK:2 * BLOCK])
+        self.flip_in_copy_of(self.old[BLOCK : 2 * BLOCK])
         report = self.tenure_json("check", "--cache", self.cache, status=1)
-        self.assertEqual(report["damaged_clean"]["ranges"], [{"volume": "disk", "offset": BLOCK, "length": BLOCK}])
+        self.assertEqual(
+            report["damaged_clean"]["ranges"],
+            [{"volume": "disk", "offset": BLOCK, "length": BLOCK}],
+        )
         self.assert_serves(self.old, 255 / 256)
         self.tenure("check", *self.devices)
 
     def test_in_dirty_data(self):
         self.leave_dirty(self.cache, self.disk, data=NEW)
-        self.flip_in_copy_of(NEW[BLOCK:2 * BLOCK])
-        self.assertRegex(self.tenure("check", "--cache", self.cache, status=1).stdout,
-                         r"Damaged dirty +4 KiB.*\n  disk: offset 4096, length 4096")
+        self.flip_in_copy_of(NEW[BLOCK : 2 * BLOCK])
+        self.assertRegex(
+            self.tenure("check", "--cache", self.cache, status=1).stdout,
+            r"Damaged dirty +4 KiB.*\n  disk: offset 4096, length 4096",
+        )
         daemon = self.serve(self.cache, self.disk, options=WRITE_BACK)
         client = daemon.connect()
         self.assert_eio(client.pread, BLOCK, BLOCK)
         self.assertIn("4096", daemon.log())
         self.assertEqual(daemon.ask("flush", status=1)["dirty_bytes"], BLOCK)
-        client.pwrite(NEW[BLOCK:2 * BLOCK], BLOCK)
+        client.pwrite(NEW[BLOCK : 2 * BLOCK], BLOCK)
         daemon.ask("flush")
         self.assert_same(read_at(self.disk, 0, MIB), NEW)
 

@@ -11,11 +11,11 @@ import unittest
 
 import nbd
 
-from support import MIB, Case, Daemon, read_at, write_at, noise
+from support import MIB, Case, Daemon, noise, read_at, write_at
 
 SECTOR = 512
 WRITTEN = 8 * MIB  # From offset 0.
-WARM_AT, WARM = 768 * MIB, 4 * MIB  # Only read, and far from every write.
+WARM_AT, WARM = 768 * MIB, 2 * MIB  # Only read, and far from every write.
 DEPTH = 16
 MODES = ("write-back", "write-through", "write-back", "write-around", "write-back")
 
@@ -36,7 +36,7 @@ class VerifyingClient:
     def check_after_restart(self, data):
         """What a sector reads as now, it must stay until it is written."""
         for sector, allowed in enumerate(self.allowed):
-            found = data[sector * SECTOR:(sector + 1) * SECTOR]
+            found = data[sector * SECTOR : (sector + 1) * SECTOR]
             version = struct.unpack_from("<Q", found, 8)[0]
             if version not in allowed or found != sector_data(sector, version):
                 self.case.fail(f"sector {sector} has version {version}, and may have {allowed}")
@@ -63,7 +63,9 @@ class VerifyingClient:
             cookie = client.aio_zero(len(sectors) * SECTOR, sectors[0] * SECTOR, flags=flags)
         else:
             data = bytearray().join(sector_data(sector, version) for sector in sectors)
-            cookie = client.aio_pwrite(nbd.Buffer.from_bytearray(data), sectors[0] * SECTOR, flags=flags)
+            cookie = client.aio_pwrite(
+                nbd.Buffer.from_bytearray(data), sectors[0] * SECTOR, flags=flags
+            )
         return cookie, lambda: self.make_durable(sectors if flags else ())
 
     def submit_read(self, client, sectors):
@@ -74,15 +76,16 @@ class VerifyingClient:
 
     def submit_batch(self, client):
         choices = (self.submit_write, self.submit_write, self.submit_read)
-        return [self.chance.choice(choices)(client, self.pick_sectors(lane)) for lane in range(DEPTH)]
+        return [
+            self.chance.choice(choices)(client, self.pick_sectors(lane)) for lane in range(DEPTH)
+        ]
 
     def make_durable(self, sectors):
         for sector in sectors:
             del self.allowed[sector][:-1]
 
-    def work_until_busy(self, client):
-        """Returns with a batch and a flush in flight."""
-        for _ in range(self.chance.randrange(1, 30)):
+    def work(self, client, batches):
+        for _ in range(batches):
             for cookie, on_success in self.submit_batch(client):
                 while not client.aio_command_completed(cookie):
                     client.poll(-1)
@@ -91,15 +94,13 @@ class VerifyingClient:
                 client.flush()
                 self.make_durable(self.unflushed)
                 self.unflushed.clear()
-        self.submit_batch(client)
-        client.aio_flush()
 
 
 class Kill(Case):
     def test_rounds(self):
         rounds = int(os.environ.get("TENURE_KILL_ROUNDS", 10))
         chance = random.Random(int(os.environ.get("TENURE_SEED", 1)))
-        cache, disk = self.make_cache(size="24MiB"), self.make_disk(size=1024 * MIB)
+        cache, disk = self.make_cache(size="14MiB"), self.make_disk(size=1024 * MIB)
         warm = noise(WARM, 0)
         write_at(disk, WARM_AT, warm)
         daemon = self.serve(cache, disk)
@@ -109,15 +110,27 @@ class Kill(Case):
         model = VerifyingClient(self, chance)
         warm_shares, erasures = [], 0
         for round_ in range(rounds):
-            options = ["--mode", MODES[round_ % len(MODES)], "--max-dirty-age", chance.choice(("100ms", "1h"))]
+            options = [
+                "--mode",
+                MODES[round_ % len(MODES)],
+                "--max-dirty-age",
+                chance.choice(("100ms", "1h")),
+            ]
             daemon = self.serve(cache, disk, options=options)
             client = daemon.connect()
             warm_shares.append(daemon.hit_share(client, WARM_AT, warm))
-            model.check_after_restart(client.pread(WRITTEN, 0))
-            erasures = daemon.status()["lifetime_erasures"]
-            client.cache(WARM, WARM_AT)
-            client.pread(WARM, WARM_AT)  # So that LRU evicts it last.
-            model.work_until_busy(client)
+            # Reading the warm range often keeps LRU from evicting it, so only a kill can lose it.
+            data = b""
+            for offset in range(0, WRITTEN, 2 * MIB):
+                data += client.pread(2 * MIB, offset)
+                client.pread(WARM, WARM_AT)
+            model.check_after_restart(data)
+            for _ in range(chance.randrange(1, 6)):
+                model.work(client, batches=5)
+                client.pread(WARM, WARM_AT)
+            erasures += daemon.status()["erasures"]
+            model.submit_batch(client)
+            client.aio_flush()
             time.sleep(chance.random() * 0.003)
             daemon.kill()
             if chance.random() < 0.25:
@@ -135,8 +148,10 @@ class Kill(Case):
         model.check_after_restart(read_at(disk, 0, WRITTEN))
 
         after_kills = warm_shares[1:]
-        print(f"{rounds} kills, {model.version} writes, {erasures} erasures; still warm: mean "
-              f"{sum(after_kills) / rounds:.1%}, least {min(after_kills):.1%}")
+        print(
+            f"{rounds} kills, {model.version} writes, {erasures} erasures; still warm: mean "
+            f"{sum(after_kills) / rounds:.1%}, least {min(after_kills):.1%}"
+        )
         self.assertGreaterEqual(min(after_kills), 0.9)
         self.assertGreater(erasures, 0)
 

@@ -63,7 +63,9 @@ class Format(Case):
         self.assert_needs_force(self.path("disk"), "ext4")
 
     def test_a_partition_table(self):
-        self.run_tool("/usr/sbin/sfdisk", "-q", self.make_disk(size=32 * MIB), input="label: gpt\n,\n")
+        self.run_tool(
+            "/usr/sbin/sfdisk", "-q", self.make_disk(size=32 * MIB), input="label: gpt\n,\n"
+        )
         self.assert_needs_force(self.path("disk"), "partition table")
 
     def test_another_cache(self):
@@ -103,7 +105,9 @@ class Serve(Case):
         self.assert_refused([*self.command, "--backing", self.disk], "same device")
 
     def test_swapped_roles(self):
-        self.assert_refused(["serve", "--cache", self.disk, "--backing", self.cache], "holds no Tenure cache")
+        self.assert_refused(
+            ["serve", "--cache", self.disk, "--backing", self.cache], "holds no Tenure cache"
+        )
 
     def test_a_cache_that_was_cut_short(self):
         os.truncate(self.cache, 8 * MIB)
@@ -133,13 +137,19 @@ class Serve(Case):
         self.assert_refused([*self.command, "--state-dir", self.disk / "state"], "--state-dir")
 
     def test_more_memory_than_the_host_has(self):
-        self.assert_refused([*self.command, "--dram", "8TiB"], r"needs 8\.\d TiB of memory", "lower --dram")
+        self.assert_refused(
+            [*self.command, "--dram", "8TiB"], r"needs 8\.\d TiB of memory", "lower --dram"
+        )
 
     def test_more_memory_than_the_process_may_have(self):
         if "san.so" in self.run_tool("ldd", TENURE).stdout:
             self.skipTest("sanitizers need more address space than any limit")
-        self.assert_refused([*self.command, "--dram", "512MiB"], r"needs 5\d\d(\.\d)? MiB", "limit of 256 MiB",
-                            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (256 * MIB,) * 2))
+        self.assert_refused(
+            [*self.command, "--dram", "512MiB"],
+            r"needs 5\d\d(\.\d)? MiB",
+            "limit of 256 MiB",
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (256 * MIB,) * 2),
+        )
 
     def test_bad_nbd_requests_cost_only_their_client(self):
         daemon = self.serve(self.cache, self.disk)
@@ -148,8 +158,10 @@ class Serve(Case):
         for size, offset in ((BLOCK, 16 * MIB), (100, 0), (BLOCK, 2**64 - BLOCK)):
             with self.assertRaises(nbd.Error):
                 careless.pwrite(bytes(size), offset)
-        for request in (b"not an NBD request, though as long as one",
-                        struct.pack(">IHHQQI", 0x25609513, 0, 1, 1, 0, 2**32 - 512)):
+        for request in (
+            b"not an NBD request, though as long as one",
+            struct.pack(">IHHQQI", 0x25609513, 0, 1, 1, 0, 2**32 - 512),
+        ):
             broken = daemon.connect()
             with socket.socket(fileno=os.dup(broken.aio_get_fd())) as raw:
                 raw.settimeout(PATIENCE)

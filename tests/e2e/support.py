@@ -62,8 +62,17 @@ class Daemon:
         self.notices = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         self.notices.bind(str(case.fresh_path("notify")))
         env = {**case.env, "NOTIFY_SOCKET": self.notices.getsockname(), **(env or {})}
-        command = [TENURE, "serve", "--nbd", f"unix:{case.path('nbd.sock')}", "--control",
-                   self.control, "--metrics", "127.0.0.1:0", *arguments]
+        command = [
+            TENURE,
+            "serve",
+            "--nbd",
+            f"unix:{case.path('nbd.sock')}",
+            "--control",
+            self.control,
+            "--metrics",
+            "127.0.0.1:0",
+            *arguments,
+        ]
         with open(self.log_path, "wb") as log:
             self.process = subprocess.Popen(list(map(str, command)), stderr=log, env=env, **popen)
         case.addCleanup(self._clean_up)
@@ -137,8 +146,15 @@ class Nbdkit:
         self.socket = case.fresh_path("kit")
         self.uri = f"nbd+unix:///?socket={self.socket}"
         self.trigger = case.fresh_path("trigger")
-        self.arguments = ["--filter=error", "--filter=delay", "file", file, f"{fails}={error}",
-                          f"{fails}-rate=100%", f"{fails}-file={self.trigger}"]
+        self.arguments = [
+            "--filter=error",
+            "--filter=delay",
+            "file",
+            file,
+            f"{fails}={error}",
+            f"{fails}-rate=100%",
+            f"{fails}-file={self.trigger}",
+        ]
         if write_delay:
             self.arguments.append(f"delay-write={write_delay}")
         self.start()
@@ -148,8 +164,17 @@ class Nbdkit:
         self.socket.unlink(missing_ok=True)
         ready = self.case.fresh_path("pid")
         self.process = subprocess.Popen(
-            ["nbdkit", "--exit-with-parent", "--log=null", "-U", self.socket, "-P", ready,
-             *self.arguments])
+            [
+                "nbdkit",
+                "--exit-with-parent",
+                "--log=null",
+                "-U",
+                self.socket,
+                "-P",
+                ready,
+                *self.arguments,
+            ]
+        )
         wait_until(ready.exists, "nbdkit listens")
 
     def kill(self):
@@ -182,8 +207,16 @@ class Case(unittest.TestCase):
         return self.path(f"{stem}{self.paths_made}")
 
     def run_tool(self, *command, status=0, **options):
-        done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False,
-                              env=self.env, cwd=self.folder, timeout=PATIENCE, **options)
+        done = subprocess.run(
+            list(map(str, command)),
+            capture_output=True,
+            text=True,
+            check=False,
+            env=self.env,
+            cwd=self.folder,
+            timeout=PATIENCE,
+            **options,
+        )
         self.assertEqual(done.returncode, status, f"{command}\n{done.stdout}{done.stderr}")
         self.assertNotIn("Sanitizer", done.stderr)
         return done
@@ -215,8 +248,9 @@ class Case(unittest.TestCase):
         return self.path(name)
 
     def make_cache(self, name="cache", size="16MiB", container_size="256KiB"):
-        self.tenure("format", "--cache", self.path(name), "--size", size, "--container-size",
-                    container_size)
+        self.tenure(
+            "format", "--cache", self.path(name), "--size", size, "--container-size", container_size
+        )
         return self.path(name)
 
     def serve(self, cache, *backings, options=(), policy="lru", **popen):
