@@ -6,6 +6,8 @@ namespace tenure {
 
 Request Request::begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind) {
   engine.housekeeper.note_request();
+  // Policies count time in accesses, so a container can expire while nothing is being written.
+  if (kind == Access::Kind::kRead && volume.counters.reads % 64 == 0) engine.collector.wake();
   Bytes run_before;
   if (kind != Access::Kind::kPrefetch) {
     engine.budget.touch(BlockRange::touched_by(volume.id(), extent).count);

@@ -55,12 +55,14 @@ class DarePolicy final : public Policy {
     }
     Contents& contents = containers_[raw(shape_.container_of(slot))];
     ++contents.live;
+    planner_.note_cached(1);
     contents.expiry = std::max(contents.expiry, planner_.now() + ticket.retention);
     set_value(slot, ticket.value);
   }
 
   void removed(Slot slot, BlockKey /*key*/, Departure /*departure*/) override {
     set_value(slot, 0);
+    planner_.note_cached(-1);
     const ContainerId container = shape_.container_of(slot);
     if (--containers_[raw(container)].live > 0) return;
     containers_[raw(container)] = {};
@@ -110,10 +112,13 @@ class DarePolicy final : public Policy {
   static constexpr double kLongestRetention = 4 * DarePlanner::kLongestMeanRetention;
   static constexpr float kRecoveredRetention = 4;
 
-  /// Each stream takes retentions four times as long as the one before, the last from 16 laps.
+  /// Each stream takes retentions three times as long as the one before.
   [[nodiscard]] Stream stream_for(double retention) const {
     uint32_t stream = streams_ - 1;
-    for (double shortest = 16; stream > 0 && retention < shortest; shortest /= 4) --stream;
+    for (double shortest = planner_.longest_mean_retention() / 2;
+         stream > 0 && retention < shortest; shortest /= 3) {
+      --stream;
+    }
     return static_cast<Stream>(stream);
   }
 

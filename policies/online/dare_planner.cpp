@@ -16,6 +16,7 @@ constexpr double kHistoryStepsPerLap = 64;
 /// Counts and estimates fade over this many laps.
 constexpr double kRateMemory = 16;
 constexpr double kMissMemory = 4;
+constexpr double kFirstRetention = 1.0 / 64;
 constexpr double kLogMultiplierLimit = 80;
 
 uint64_t rated_blocks(uint64_t slots) {
@@ -33,8 +34,9 @@ DarePlanner::DarePlanner(uint64_t slots, DareSettings settings)
   for (size_t k = 0; k < kClasses; ++k) {
     estimates_[k].rate = std::ldexp(0.5, static_cast<int>(k)) / kRateMemory;
   }
-  // Start where a block that is read once a lap is kept for a few.
-  log_multiplier_ = std::log(settings_.damage.expected(4));
+  // Start where a block that is read once a lap is kept for a small part of one, since a retention
+  // that is too long cannot be taken back.
+  log_multiplier_ = std::log(settings_.damage.expected(kFirstRetention));
   solve();
 }
 
@@ -83,17 +85,26 @@ void DarePlanner::estimate_rates(double laps) {
 // The multiplier follows the measured misses, not the model's: the model knows nothing of first
 // reads, of evictions, or of blocks that outlast their retention in a container.
 void DarePlanner::steer(double laps) {
-  constexpr double kGainPerLap = 4;
+  constexpr double kGain = 2;
   constexpr double kTolerance = 0.02;
   const double misses = std::exchange(round_misses_, 0);
   const double kept = std::exp(-laps / kMissMemory);
   recent_misses_ = recent_misses_ * kept + misses;
   recent_reads_ = recent_reads_ * kept + kReadsPerRound;
 
+  // Make up for earlier misses, those of the cold start above all, but only a little at a time.
+  const double lasting = std::exp(-laps / kRateMemory);
+  lasting_excess_ = lasting_excess_ * lasting + misses - settings_.delta * kReadsPerRound;
+  lasting_reads_ = lasting_reads_ * lasting + kReadsPerRound;
+  const double arrears = std::clamp(lasting_excess_ / lasting_reads_, -kTolerance, kTolerance);
+  const double excess = misses / kReadsPerRound - settings_.delta + arrears;
+
+  // A change shows in the misses once the contents have turned over, so fewer allow faster steps.
+  const double turnovers =
+      kReadsPerRound / std::max(static_cast<double>(cached_), 4.0 * kReadsPerRound);
   // Beyond this, no retention can grow, and a higher multiplier would only take long to undo.
   const bool at_limit = terms_[1].mean_retention >= kLongestMeanRetention;
-  const double excess = misses / kReadsPerRound - settings_.delta;
-  if (excess < 0 || !at_limit) log_multiplier_ += kGainPerLap * std::min(laps, 0.25) * excess;
+  if (excess < 0 || !at_limit) log_multiplier_ += kGain * turnovers * excess;
   log_multiplier_ = std::clamp(log_multiplier_, -kLogMultiplierLimit, kLogMultiplierLimit);
 
   const double achieved = recent_misses_ / recent_reads_;
@@ -117,6 +128,10 @@ void DarePlanner::solve() {
     const double cost = 1 + settings_.damage.expected(retention) / multiplier;
     terms_[k] = {.mean_retention = retention, .value = static_cast<float>(rate * cost)};
   }
+}
+
+double DarePlanner::longest_mean_retention() const {
+  return std::ranges::max(terms_, {}, &Terms::mean_retention).mean_retention;
 }
 
 std::vector<std::byte> DarePlanner::save() const {

@@ -35,6 +35,8 @@ class DarePlanner {
   void note_write(double retention) { damage_ += settings_.damage(retention); }
   /// A container had to go before its time.
   void note_eviction() { last_eviction_ = now_; }
+  void note_cached(int64_t blocks) { cached_ += blocks; }
+  [[nodiscard]] double longest_mean_retention() const;
   [[nodiscard]] double now() const { return now_; }
 
   [[nodiscard]] std::vector<std::byte> save() const;
@@ -70,6 +72,10 @@ class DarePlanner {
   uint32_t round_misses_ = 0;
   double recent_misses_ = 0;  ///< A fading sum, as is `recent_reads_`.
   double recent_reads_ = 0;
+  double lasting_excess_ =
+      0;  ///< Misses beyond the target; fades slowly, as `lasting_reads_` does.
+  double lasting_reads_ = 0;
+  int64_t cached_ = 0;
   bool feasible_ = true;
   bool warned_ = false;
 };

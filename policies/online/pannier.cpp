@@ -169,7 +169,7 @@ class PannierPolicy final : public Policy {
 PolicyRecipe pannier_recipe(ParameterReader& parameters) {
   const PannierSettings settings = {
       .protected_share = parameters.number("pannier.protected_share", 0.7, {0, 0.95}),
-      .survival = parameters.number("pannier.survival", 0.75, {0.01, 1000})};
+      .survival = parameters.number("pannier.survival", 1, {0.01, 1000})};
   return {.name = "pannier",
           .make =
               [settings](const PolicyContext& context) {

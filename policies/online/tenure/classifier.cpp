@@ -12,6 +12,10 @@ constexpr uint32_t kTicksPerHistoryStep = kTicksPerLap / 64;
 constexpr uint64_t kRegionBlocks = 64;
 constexpr uint32_t kLongRunBlocks = 256;
 
+constexpr uint8_t kUnknownReadShare = 76;
+
+/// A gap this long halves a block's count of visits.
+constexpr uint32_t kVisitMemory = 64 * kTicksPerLap;
 constexpr uint32_t kMaxVisits = 31;
 constexpr std::array<uint8_t, AccessClass::kFrequencies> kFewestVisits = {0, 1, 2, 4, 8, 20};
 constexpr auto kFrequencyOfVisits = [] {
@@ -22,12 +26,16 @@ constexpr auto kFrequencyOfVisits = [] {
   return table;
 }();
 
-// The details of a class: a grid of the request's size by one more feature, then special cases.
+// A class's detail is a grid of context by request size, then two rows that know no size. The
+// context of a write is its neighbourhood's share of reads; of a read, the time since the block's
+// last access, or for a new block its neighbourhood's share of reads that came back.
 constexpr uint32_t kSizes = 5;
+constexpr uint32_t kContexts = 5;
 constexpr uint32_t kLongRun = kSizes - 1;
-constexpr uint32_t kGrid = 5 * kSizes;
+constexpr uint32_t kGrid = kContexts * kSizes;
 constexpr uint32_t kOpenEnded = kGrid;
-constexpr uint32_t kRepeated = kOpenEnded + kSizes;
+constexpr uint32_t kRepeated = kOpenEnded + kContexts;
+static_assert(kRepeated + kContexts == AccessClass::kDetails);
 
 uint64_t history_blocks(uint64_t slots) {
   // What the memory allowance leaves: 3.5 caches' worth, and up to 8 MiB more for small caches.
@@ -36,25 +44,25 @@ uint64_t history_blocks(uint64_t slots) {
 
 uint64_t region_count(uint64_t slots) { return slots / 32 + 16384; }
 
+/// How many of the bounds the value exceeds.
+template <uint32_t... kBounds>
+constexpr uint32_t level_of(uint32_t value) {
+  return (static_cast<uint32_t>(value > kBounds) + ...);
+}
+
 uint32_t size_level(const Access& access) {
-  if (access.run_blocks > 256) return kLongRun;
-  const uint32_t blocks = access.request_blocks;
-  return (blocks > 2 ? 1 : 0) + (blocks > 6 ? 1 : 0) + (blocks > 14 ? 1 : 0);
+  return access.run_blocks > kLongRunBlocks ? kLongRun : level_of<2, 6, 14>(access.request_blocks);
 }
 
 uint32_t gap_level(uint32_t ticks) {
-  return (ticks > 128 ? 1 : 0) + (ticks > 1024 ? 1 : 0) + (ticks > 4096 ? 1 : 0) +
-         (ticks > 16384 ? 1 : 0);
-}
-
-uint32_t share_level(uint8_t share) {
-  return (share > 4 ? 1 : 0) + (share > 50 ? 1 : 0) + (share > 160 ? 1 : 0);
+  return level_of<kTicksPerLap / 8, kTicksPerLap, 4 * kTicksPerLap, 16 * kTicksPerLap>(ticks);
 }
 
 /// Rounds away from the old value, so that both ends of the range can be reached.
-uint8_t moved_average(uint8_t average, bool event, int weight) {
-  const int step = event ? (255 - average + weight - 1) / weight : -(average + weight - 1) / weight;
-  return static_cast<uint8_t>(average + step);
+uint8_t moved_average(uint8_t average, bool event) {
+  constexpr int kMemory = 16;
+  const int distance = event ? 255 - average + kMemory - 1 : -(average + kMemory - 1);
+  return static_cast<uint8_t>(average + distance / kMemory);
 }
 
 }  // namespace
@@ -74,7 +82,7 @@ Classifier::Region& Classifier::region_of(BlockKey key) {
   const uint64_t hash = mix64(key.bits() / kRegionBlocks);
   Region& region = regions_[hash_to_index(hash, regions_.size())];
   const auto tag = static_cast<uint16_t>(hash >> 48U | 1U);
-  if (region.tag != tag) region = {.tag = tag, .reads = (uint8_t)76};
+  if (region.tag != tag) region = {.tag = tag, .reads = kUnknownReadShare};
   return region;
 }
 
@@ -94,29 +102,20 @@ AccessClass Classifier::classify(const Access& access, uint32_t now,
   // Accesses in quick succession are one visit: they say little about the more distant future.
   const bool repeated = known && gap == 0;
   if (known && !repeated) {
-    const auto fading = static_cast<uint32_t>(16 * kTicksPerLap);
-    visits = std::min((visits * fading + (fading + gap) / 2) / (fading + gap) + 1, kMaxVisits);
+    const uint32_t span = kVisitMemory + gap;
+    visits = std::min((visits * kVisitMemory + span / 2) / span + 1, kMaxVisits);
   }
   record.update(visits);
 
-  const uint32_t size = size_level(access);
-  uint32_t detail = 0;
-  if (write) {
-    detail = access.ends_inside && 1 ? kOpenEnded + share_level(region.reads)
-             : repeated && 1         ? kRepeated + share_level(region.reads)
-                                     : share_level(region.reads) * kSizes + size;
-  } else if (access.ends_inside) {
-    detail = kOpenEnded + (0 ? size : 0);
-  } else if (repeated) {
-    detail = kRepeated;
-  } else {
-    const uint32_t context = known ? gap_level(gap)
-                             : 1   ? std::min<uint32_t>(4, (region.rereads + 63) / 64)
-                                   : 0;
-    detail = context * kSizes + (visits >= 99 ? 0 : size);
-  }
-  region.reads = moved_average(region.reads, !write, 16);
-  if (!repeated) region.rereads = moved_average(region.rereads, known && !write, 16);
+  uint32_t context = level_of<0, 64, 128, 192>(region.rereads);
+  if (known) context = gap_level(gap);
+  if (write) context = level_of<4, 50, 160>(region.reads);
+  uint32_t detail = context * kSizes + size_level(access);
+  if (repeated) detail = kRepeated + (write ? context : 0);
+  if (access.ends_inside) detail = kOpenEnded + (write ? context : 0);
+
+  region.reads = moved_average(region.reads, !write);
+  if (!repeated) region.rereads = moved_average(region.rereads, known && !write);
   return AccessClass::of(write, kFrequencyOfVisits[visits], detail);
 }
 

@@ -11,7 +11,7 @@ namespace tenure {
 /// What was known about an access when it came. Accesses of one class are expected to fare alike.
 struct AccessClass {
   static constexpr uint32_t kFrequencies = 6;
-  static constexpr uint32_t kDetails = 40;
+  static constexpr uint32_t kDetails = 35;
   /// The classes of one kind and frequency are a family, and lend each other evidence.
   static constexpr uint32_t kFamilies = 2 * kFrequencies;
   static constexpr uint32_t kCount = kFamilies * kDetails;

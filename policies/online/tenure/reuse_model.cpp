@@ -9,11 +9,18 @@ namespace {
 
 constexpr size_t kEvidenceRows = AccessClass::kCount + AccessClass::kFamilies;
 
-size_t watch_sets(uint64_t slots) { return std::min<uint64_t>(131072, 16 * slots) / 4 + 1; }
+/// Evidence fades over this many laps.
+constexpr float kEvidenceMemory = 100;
+/// The sample is thinned until a watch can last this many laps.
+constexpr double kWatchLaps = 16;
+/// Waiting is credited this often.
+constexpr double kSweepLaps = 2;
 
-/// The belief before any evidence: the more visits, the likelier another, and scans rarely return.
+size_t watch_sets(uint64_t slots) { return std::min<uint64_t>(slots, 32768); }
+
+/// The belief before any evidence: the more visits, the likelier another.
 Hazards prior_hazards(AccessClass type) {
-  const float read = 0.03F * static_cast<float>(1 + 1 * type.frequency());
+  const float read = 0.03F * static_cast<float>(1 + type.frequency());
   Hazards prior;
   for (uint32_t b = 0; b < kAgeBuckets; ++b) {
     prior.read[b] = read / (1 + 0.1F * bucket_start(b));
@@ -22,10 +29,11 @@ Hazards prior_hazards(AccessClass type) {
   return prior;
 }
 
-/// Moves a belief towards what was seen. The belief weighs as much as `weight` events.
-void revise(AgeCurve& belief, const AgeCurve& events, const AgeCurve& waiting, float weight) {
+/// Moves a belief towards what was seen. The belief weighs as much as a few events.
+void revise(AgeCurve& belief, const AgeCurve& events, const AgeCurve& waiting) {
+  constexpr float kWeight = 3;
   for (uint32_t b = 0; b < kAgeBuckets; ++b) {
-    belief[b] *= (events[b] + weight) / (waiting[b] * belief[b] + weight);
+    belief[b] *= (events[b] + kWeight) / (waiting[b] * belief[b] + kWeight);
   }
 }
 
@@ -45,7 +53,7 @@ void ReuseModel::Evidence::fade(uint32_t now) {
   const float laps = static_cast<float>(ticks_since(faded_at, now)) / kTicksPerLap;
   if (laps < 0.5F) return;
   faded_at = now;
-  const float kept = std::exp(-laps / 32);
+  const float kept = std::exp(-laps / kEvidenceMemory);
   for (AgeCurve* curve : {&reads, &overwrites, &waiting}) {
     // Left to dwindle, figures would become denormal, and arithmetic on them slow.
     for (float& value : *curve) value = value * kept < 1e-6F ? 0 : value * kept;
@@ -63,8 +71,9 @@ void ReuseModel::Evidence::add(const Evidence& more) {
 ReuseModel::ReuseModel(uint64_t slots)
     : watches_(watch_sets(slots)), tallies_(AccessClass::kCount), evidence_(kEvidenceRows) {
   const double sets_per_slot = static_cast<double>(watches_.size()) / static_cast<double>(slots);
-  sample_below_ = static_cast<uint64_t>(0x1p32 * 4 * sets_per_slot / 16);
-  sets_per_access_ = static_cast<float>(sets_per_slot / 4);
+  sample_below_ =
+      static_cast<uint64_t>(0x1p32 * std::tuple_size_v<WatchSet> * sets_per_slot / kWatchLaps);
+  sets_per_access_ = static_cast<float>(sets_per_slot / kSweepLaps);
 }
 
 uint64_t ReuseModel::memory(uint64_t slots) {
@@ -145,15 +154,13 @@ Hazards ReuseModel::refit(AccessClass type, uint32_t now) {
   }
 
   Hazards hazards = prior_hazards(type);
-  if (1) {
-    revise(hazards.read, family.reads, family.waiting, 8);
-    revise(hazards.overwrite, family.overwrites, family.waiting, 8);
-  }
+  revise(hazards.read, family.reads, family.waiting);
+  revise(hazards.overwrite, family.overwrites, family.waiting);
   if (type.scan()) {
     for (float& hazard : hazards.read) hazard *= 0.3F;
   }
-  revise(hazards.read, own.reads, own.waiting, 3);
-  revise(hazards.overwrite, own.overwrites, own.waiting, 3);
+  revise(hazards.read, own.reads, own.waiting);
+  revise(hazards.overwrite, own.overwrites, own.waiting);
   return hazards;
 }
 

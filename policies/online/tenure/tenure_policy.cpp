@@ -61,6 +61,8 @@ class TenurePolicy final : public Policy {
     std::optional<LastAccess> cached;
     if (access.slot && slots_[raw(*access.slot)] != 0) cached = unpack(slots_[raw(*access.slot)]);
     const LastAccess last = {.type = classifier_.classify(access, now_, cached), .stamp = now_};
+    novelty_ +=
+        ((last.type.frequency() == 0 ? 1 : 0) - novelty_) * std::min(8 * laps_per_access_, 1.0);
     model_.observe(access.key, last.type, now_);
     const Valuation& value = current_value(last.type);
 
@@ -72,63 +74,57 @@ class TenurePolicy final : public Policy {
     } else {
       price_.note_candidate(wanted && !access.rewritable);
     }
-    return {.store = wanted || !settings_.admission || (has_room() && price_.plentiful()),
+    return {.store = wanted || !settings_.admission || (!filled_ && price_.plentiful()),
             .placement = placement_of(last)};
   }
 
-  void placed(Slot slot, BlockKey /*key*/, Placement placement, Arrival /*arrival*/) override {
+  void placed(Slot slot, BlockKey /*key*/, Placement placement, Arrival arrival) override {
+    if (arrival == Arrival::kCopiedForward) price_.note_copy();
     slots_[raw(slot)] = placement.ticket != 0 ? static_cast<uint32_t>(placement.ticket)
                                               : pack({.type = kVouchedFor, .stamp = now_});
     ++live_[raw(shape_.container_of(slot))];
-    ++live_blocks_;
   }
 
   void removed(Slot slot, BlockKey /*key*/, Departure /*departure*/) override {
     slots_[raw(slot)] = 0;
-    --live_blocks_;
     const ContainerId container = shape_.container_of(slot);
     if (--live_[raw(container)] == 0 && ranking_.contains(container)) rank(container);
   }
 
-  void sealed(ContainerId container, Stream /*stream*/) override {
-    rank(container);
-    ++sealed_;
-  }
+  void sealed(ContainerId container, Stream /*stream*/) override { rank(container); }
 
   ContainerId choose_victim(Instant /*now*/) override {
     // Scores go stale as blocks age and are hit: renew a few in turn, and check the front runner.
-    for (uint32_t i = 0; i < 6; ++i) {
+    for (uint32_t i = 0; i < kRenewedPerVictim; ++i) {
       hand_ = (hand_ + 1) % shape_.containers;
       if (ranking_.contains(ContainerId{hand_})) rank(ContainerId{hand_});
     }
     ContainerId victim = ranking_.lowest();
-    for (uint32_t i = 0; i < 3; ++i) {
+    for (uint32_t i = 0; i < kFrontRunnersChecked; ++i) {
       rank(victim);
       if (std::exchange(victim, ranking_.lowest()) == victim) break;
     }
     ranking_.remove(victim);
-    --sealed_;
     filled_ = true;
     return victim;
   }
 
   Verdict keep(Slot slot, BlockKey /*key*/, Instant /*now*/) override {
     const uint32_t packed = slots_[raw(slot)];
-    uint32_t stream = streams_ - 1;
-    return {.store = settings_.copy_forward && worth(packed) > copy_price(),
-            .placement = {.stream = static_cast<Stream>(stream), .ticket = packed}};
+    return {.store = settings_.copy_forward && worth(packed) > price_.copy_price(),
+            .placement = placement_of(unpack(packed))};
   }
 
   [[nodiscard]] std::vector<std::byte> save() const override {
     std::vector<std::byte> state = model_.save();
-    const std::array<float, 2> terms = {rent_, price_.price()};
+    const std::array<double, 2> terms = {rent_, price_.price()};
     const auto bytes = std::as_bytes(std::span(terms));
     state.insert(state.end(), bytes.begin(), bytes.end());
     return state;
   }
 
   void restore(std::span<const std::byte> state) override {
-    std::array<float, 2> terms{};
+    std::array<double, 2> terms{};
     if (state.size() < sizeof(terms) ||
         !model_.restore(state.first(state.size() - sizeof(terms)))) {
       return;
@@ -155,14 +151,17 @@ class TenurePolicy final : public Policy {
 
   /// For blocks that were recovered or asked for, whose past is unknown.
   static constexpr AccessClass kVouchedFor = AccessClass::of(false, 2, 10);
-  static constexpr float kMinRent = 1e-3F;
-  static constexpr float kMaxRent = 100;
+  static constexpr double kMinRent = 1e-3;
+  static constexpr double kMaxRent = 100;
+  static constexpr double kFloodNovelty = 0.6;
   static constexpr uint32_t kAdjustEvery = 128;
+  static constexpr uint32_t kRenewedPerVictim = 6;
+  static constexpr uint32_t kFrontRunnersChecked = 3;
 
   /// Each open container is half empty on average, so a small cache affords few.
   static uint32_t stream_count(const CacheShape& shape, TenureSettings settings) {
     if (!settings.grouping) return 1;
-    return std::min(std::clamp<uint32_t>(shape.containers / 12, 2, 5), shape.max_streams);
+    return std::min(std::clamp(shape.containers / 24, 2U, 5U), shape.max_streams);
   }
 
   void tick() {
@@ -174,29 +173,31 @@ class TenurePolicy final : public Policy {
     refit({static_cast<uint32_t>(accesses_ / kAdjustEvery % AccessClass::kCount)});
   }
 
-  /// By Little's law, the wanted blocks take up their rate of arrival times their stay.
+  /// By Little's law, the wanted blocks take up their rate of arrival times their stay. They cannot
+  /// have all of the cache: expired blocks stay until their container goes.
   void adjust_rent() {
-    const float usable =
-        1 - (1 + static_cast<float>(streams_) / 2) / static_cast<float>(shape_.containers);
-    const float load = static_cast<float>(std::exchange(demand_, 0) / kAdjustEvery /
-                                          (.9 * std::max(usable, 0.25F)));
-    const auto laps = static_cast<float>(kAdjustEvery * laps_per_access_);
-    rent_ = std::clamp<double>(rent_ * std::exp(double{std::min(load - 1, 3.0F)} * laps * .5),
-                               kMinRent, kMaxRent);
+    constexpr double kWantedShare = 0.75;
+    constexpr double kGainPerLap = 0.5;
+    const double usable = std::max(1 - (1 + streams_ / 2.0) / shape_.containers, 0.25);
+    const double load = std::exchange(demand_, 0) / kAdjustEvery / (kWantedShare * usable);
+    const double laps = std::min(kAdjustEvery * laps_per_access_, 0.25);
+    rent_ = std::clamp(rent_ * std::exp(std::min(load - 1, 3.0) * laps * kGainPerLap), kMinRent,
+                       kMaxRent);
   }
 
+  /// Refits follow use, one class at a time: often for a busy class, and never for just a few
+  /// accesses.
   const Valuation& current_value(AccessClass type) {
     ClassState& state = classes_[type.id];
-    if (++state.accesses >= 512 ||
-        (state.accesses >= 8 && now_ - state.refitted_at > .5 * kTicksPerLap)) {
-      refit(type);
-    }
+    const bool stale = now_ - state.refitted_at > kTicksPerLap / 2;
+    if (++state.accesses >= (stale ? 8 : 512)) refit(type);
     return state.value;
   }
 
   void refit(AccessClass type) {
     // A hit also saves the write that would bring the block back.
-    const Valuation value = value_class(model_.refit(type, now_), rent_, 1 + 1 * price_.price());
+    const Valuation value =
+        value_class(model_.refit(type, now_), static_cast<float>(rent_), 1 + price_.price());
     classes_[type.id] = {.refitted_at = now_, .stream = stream_for(type, value), .value = value};
   }
 
@@ -204,26 +205,20 @@ class TenurePolicy final : public Policy {
     for (uint32_t id = 0; id < AccessClass::kCount; ++id) refit({id});
   }
 
-  /// Streams divide retentions on a logarithmic scale.
+  /// Streams divide the retentions from a quarter of a lap to 16 laps, on a logarithmic scale.
+  /// Blocks that will soon be overwritten join the stream that fills slowest, where that is done in
+  /// RAM.
   [[nodiscard]] Stream stream_for(AccessClass type, const Valuation& value) const {
-    const auto last = static_cast<float>(streams_ - 1);
-    if (type.write() && streams_ > 2 && value.early_overwrite > .7) {
+    if (type.write() && streams_ > 2 && value.early_overwrite > 0.7F)
       return static_cast<Stream>(streams_ - 1);
-    }
-    float place = std::log2(std::max(value.retention * (0 ? rent_ : 1), 1e-3F) / 2) / 6 + 0.5F;
-    return static_cast<Stream>(std::clamp(place * static_cast<float>(streams_), 0.0F, last));
+    const float place = std::log2(std::max(4 * value.retention, 1.0F)) / 6;
+    return static_cast<Stream>(
+        std::min(static_cast<uint32_t>(place * static_cast<float>(streams_)), streams_ - 1));
   }
 
   [[nodiscard]] Placement placement_of(LastAccess last) const {
     return {.stream = classes_[last.type.id].stream, .ticket = pack(last)};
   }
-
-  [[nodiscard]] bool has_room() const {
-    return (!filled_ && sealed_ + streams_ + 1 < shape_.containers) ||
-           live_blocks_ * laps_per_access_ < 0;
-  }
-
-  [[nodiscard]] float copy_price() const { return std::max(2 * price_.price(), 0.2F); }
 
   [[nodiscard]] float worth(uint32_t packed) const {
     if (packed == 0) return 0;
@@ -231,20 +226,34 @@ class TenurePolicy final : public Policy {
     return classes_[last.type.id].value.worth[age_bucket(ticks_since(last.stamp, now_))];
   }
 
-  /// Scores a container by what reclaiming it would cost for each slot freed, from a sample.
+  /// What the loss of its container would cost a block: its worth, or the price of a copy if that
+  /// is less. Only part of a victim can be copied, so some of the excess counts too.
+  [[nodiscard]] float stake(uint32_t packed) const {
+    if (packed == 0) return 0;
+    const float value = worth(packed);
+    const float most = settings_.copy_forward ? price_.copy_price() : value;
+    const float cost = std::min(value, most) + 0.1F * value;
+
+    // It takes a lap or two to learn that a flood of new blocks is a scan, and by then it would
+    // have emptied the cache. So in a flood new blocks displace each other, and not those seen
+    // thrice.
+    const LastAccess last = unpack(packed);
+    if (last.type.frequency() == 0) return novelty_ > kFloodNovelty ? 0.1F * cost : cost;
+    const bool proven =
+        last.type.frequency() >= 2 && ticks_since(last.stamp, now_) < 16 * kTicksPerLap;
+    return proven ? std::max(cost, 0.2F * price_.copy_price()) : cost;
+  }
+
+  /// Scores a container by the stakes of a sample of its slots.
   void rank(ContainerId container) {
     const uint32_t size = shape_.slots_per_container;
-    const uint32_t stride = std::max<uint32_t>(size / (size >= 256 ? 32 : 16), 1U);
-    const float cap = settings_.copy_forward ? copy_price() : 1e3F;
+    const uint32_t stride = std::max(size / (size >= 256 ? 32 : 16), 1U);
     const size_t first = raw(shape_.first_slot(container));
     float cost = 0;
-    float freed = 0.1F;
     for (size_t i = hash_to_index(random_(), stride); i < size; i += stride) {
-      const float block = worth(slots_[first + i]);
-      cost += std::min(block, cap);
-      freed += block > cap ? 0 : 1;
+      cost += stake(slots_[first + i]);
     }
-    ranking_.set(container, live_[raw(container)] == 0 ? -1 : cost / freed);
+    ranking_.set(container, live_[raw(container)] == 0 ? -1 : cost);
   }
 
   CacheShape shape_;
@@ -262,12 +271,11 @@ class TenurePolicy final : public Policy {
   uint64_t accesses_ = 0;
   double laps_ = 0;
   uint32_t now_ = 0;
-  float rent_ = 0.05F;
-  float demand_ = 0;
+  double rent_ = 0.05;
+  double demand_ = 0;
+  double novelty_ = 0;  ///< The share of the last eighth of a lap that went to new blocks.
   uint32_t hand_ = 0;
-  uint32_t sealed_ = 0;
-  uint64_t live_blocks_ = 0;
-  bool filled_ = false;
+  bool filled_ = false;  ///< Until the first reclaim, a block takes nobody's place.
 };
 
 }  // namespace

@@ -5,8 +5,9 @@
 namespace tenure {
 
 Valuation value_class(const Hazards& hazards, float rent, float reward) {
-  AgeCurve survives;
-  AgeCurve present;  // The share of the bucket for which the block is still waiting.
+  constexpr float kTrace = 0.05F;
+  AgeCurve survives{};
+  AgeCurve present{};  // The share of the bucket for which the block is still waiting.
   Valuation value;
   for (uint32_t b = 0; b < kAgeBuckets; ++b) {
     // exp(-h) and (1 - exp(-h)) / h from one cubic, which keeps their sum of chances at 1.
@@ -14,7 +15,7 @@ Valuation value_class(const Hazards& hazards, float rent, float reward) {
     const float series = 1 + hazard * (0.5F + hazard / 6);
     survives[b] = 1 / (1 + hazard * series);
     present[b] = series * survives[b];
-    value.worth[b] = 0.02F * std::min(1.0F, hazards.read[b] / (kBucketLaps[b] * rent));
+    value.worth[b] = kTrace * std::min(1.0F, hazards.read[b] / (kBucketLaps[b] * rent));
   }
 
   for (uint32_t b = kAgeBuckets; b-- > 0;) {

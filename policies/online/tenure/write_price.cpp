@@ -5,40 +5,67 @@
 #include <utility>
 
 namespace tenure {
+namespace {
+
+/// Even when writes are plentiful, a block with less than this chance of a hit is not worth one.
+constexpr double kLowestPrice = 0.02;
+constexpr double kHighestPrice = 3;
+/// A copy also takes a read, and keeps its victim from freeing that slot.
+constexpr double kCopyMarkup = 1.5;
+constexpr double kLowestCopyPrice = 0.15;
+/// A made-up budget is no reason to turn away a block that is likely to be read.
+constexpr double kHighestOwnPrice = 0.25;
+/// Of the candidates. The rest leaves room for metadata.
+constexpr double kOwnShare = 0.93;
+
+constexpr double kProportionalGain = 4;
+constexpr double kIntegralGain = 0.3;
+constexpr double kTargetBalance = 0.25;
+
+}  // namespace
 
 WritePrice::WritePrice(const WriteBudget& budget, uint64_t slots)
     : budget_(budget),
-      lap_bytes_(static_cast<double>(slots * kBlockSize)),
-      price_(.02),
-      log_price_(std::log(price_)),
+      cache_bytes_(static_cast<double>(slots * kBlockSize)),
+      price_(kLowestPrice),
+      copy_price_(kLowestCopyPrice),
+      log_price_(std::log(kLowestPrice)),
       earned_(budget.earned()),
       spent_(budget.spent()) {}
 
+double WritePrice::unit_bytes() const {
+  return budget_.limited() ? std::min(cache_bytes_, budget_.burst() / 4) : cache_bytes_;
+}
+
 bool WritePrice::plentiful() const {
-  return !budget_.limited() || budget_.balance() > lap_bytes_ * .125;
+  return !budget_.limited() || budget_.balance() > unit_bytes() * kTargetBalance / 2;
 }
 
 void WritePrice::adjust() {
-  const double block = kBlockSize / lap_bytes_;
-  const double spent = static_cast<double>((budget_.spent() - spent_).count) / lap_bytes_;
-  const double refused = std::exchange(refused_, 0) * block * 1;
-  double earned = std::exchange(candidates_, 0) * block * .9;
-  own_balance_ = std::clamp(own_balance_ + earned - spent, -4.0, 4.0);
-  double balance = own_balance_;
-  if (budget_.limited()) {
-    earned = (budget_.earned() - earned_) / lap_bytes_;
-    balance = budget_.balance() / lap_bytes_;
+  const Round round = std::exchange(round_, {});
+  const double unit = unit_bytes();
+  const double block = kBlockSize / unit;
+  const Bytes spent = budget_.spent() - std::exchange(spent_, budget_.spent());
+  double earned = (budget_.earned() - std::exchange(earned_, budget_.earned())) / unit;
+  double demand = static_cast<double>(spent.count) / unit + round.refused * block;
+  double balance = budget_.balance() / unit;
+  if (!budget_.limited()) {
+    // Only the policy's own choices count: dirty data is written whatever it says.
+    earned = kOwnShare * round.candidates * block;
+    demand = round.chosen * block;
+    balance = own_balance_ = std::clamp(own_balance_ + earned - demand, -4.0, 4.0);
   }
-  earned_ = budget_.earned();
-  spent_ = budget_.spent();
 
-  log_price_ += 2 * (spent + refused - earned) + .3 * (.5 - balance) * earned;
-  log_price_ = std::clamp<double>(log_price_, std::log(.02), std::log(3));
-  price_ = static_cast<float>(std::exp(log_price_));
+  log_price_ +=
+      kProportionalGain * (demand - earned) + kIntegralGain * (kTargetBalance - balance) * earned;
+  log_price_ = std::clamp(log_price_, std::log(kLowestPrice), std::log(kHighestPrice));
+  const double price = std::exp(log_price_);
+  price_ = static_cast<float>(budget_.limited() ? price : std::min(price, kHighestOwnPrice));
+  copy_price_ = static_cast<float>(std::max(kCopyMarkup * price, kLowestCopyPrice));
 }
 
-void WritePrice::resume(float price) {
-  if (!budget_.limited() || !(price > 0)) return;
+void WritePrice::resume(double price) {
+  if (!std::isnormal(price) || price < 0) return;
   log_price_ = std::log(price);
   adjust();
 }
