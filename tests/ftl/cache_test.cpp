@@ -164,7 +164,7 @@ TEST(CacheTest, RecoveryReadsUnderTwoPercentOfTheDevice) {
     // Large writes fill log pages, and small flushed ones use many of them.
     for (int i = 0; i < 150; ++i) {
       ASSERT_OK(rig.write(random.below(24000), round % 3 == 2 ? 1 : 48, 1));
-      if (round % 3 != 0) ASSERT_OK(rig.flush());
+      if (round % 3 != 0) rig.flush().or_throw();
     }
     rig.crash();
     const Bytes before = rig.flash.counters().read;

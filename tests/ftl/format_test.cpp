@@ -62,8 +62,8 @@ TEST(PayloadTest, SlotRecordsComeBackInOrderUntilThePageIsFull) {
     for (const auto& [kind, put] : added) {
       const Record record = parser.next().value();
       ASSERT_EQ(record.index(), kind);
-      if (kind == 1) ASSERT_EQ(std::get<DropRecord>(record).slot, put.slot);
-      if (kind == 2) ASSERT_EQ(std::get<CleanRecord>(record).slot, put.slot);
+      ASSERT_TRUE(kind != 1 || std::get<DropRecord>(record).slot == put.slot);
+      ASSERT_TRUE(kind != 2 || std::get<CleanRecord>(record).slot == put.slot);
       if (kind != 0) continue;
       const auto& got = std::get<PutRecord>(record);
       ASSERT_TRUE(got.slot == put.slot && got.key == put.key && got.dirty == put.dirty &&
