@@ -33,6 +33,7 @@ def engine_case(rig, what, pattern, request_size, depth, at_least):
     cache = rig.fresh_path("cache")
     objects = DATA // request_size
     rates = []
+    passes = 0  # Of warming up, after the first.
 
     def peer():
         rig.fill(cache, DATA)  # A replay leaves its cache formatted, and so trimmed.
@@ -42,15 +43,18 @@ def engine_case(rig, what, pattern, request_size, depth, at_least):
         return Sample(rates[-1])
 
     def engine():
-        # A replay has a length and no time limit. The peer's rate makes the two about as long.
-        warm_up = objects * (2 if depth > 1 else 1)
-        requests = warm_up + round(rates[-1] * rig.options.seconds)
-        report = rig.replay(
-            f"{pattern}:size={DATA}B,request-size={request_size}B,requests={requests},fill=true",
-            "--cache", cache, "--cache-size", f"{CACHE}B", "--backing", disk, "--overwrite",
-            "--depth", depth, "--warm-up", objects + warm_up)
-        require_hits(report["read_hit_ratio"])
-        return Sample(report["iops"])
+        nonlocal passes
+        while True:
+            # A replay has a length and no time limit. The peer's rate makes the two about as long.
+            requests = passes * objects + round(rates[-1] * rig.options.seconds)
+            report = rig.replay(
+                f"{pattern}:size={DATA}B,request-size={request_size}B,requests={requests},fill=true",
+                "--cache", cache, "--cache-size", f"{CACHE}B", "--backing", disk, "--overwrite",
+                "--depth", depth, "--warm-up", (1 + passes) * objects)
+            if report["read_hit_ratio"] > 0.999 or passes > 60:
+                require_hits(report["read_hit_ratio"])
+                return Sample(report["iops"])
+            passes = 2 * passes + 1  # A miss is not admitted while flash is behind.
 
     samples = rig.in_turn({"fio": peer, "tenure": engine})
     return [Comparison(what, "fio io_uring", samples["tenure"], samples["fio"], at_least)]

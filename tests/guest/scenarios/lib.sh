@@ -102,7 +102,7 @@ list_files() {
   done
 }
 
-# disk_counter DEVICE read|written|discarded prints bytes, as the kernel counts them.
+# disk_counter DEVICE read|written|discarded|flushes prints bytes, or a count, as the kernel has it.
 disk_counter() {
   local fields device
   device=$(realpath "$1")
@@ -111,6 +111,7 @@ disk_counter() {
     read) echo $((fields[2] * 512)) ;;
     written) echo $((fields[6] * 512)) ;;
     discarded) echo $((fields[13] * 512)) ;;
+    flushes) echo "${fields[15]}" ;;
   esac
 }
 

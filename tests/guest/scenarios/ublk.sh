@@ -60,7 +60,7 @@ leaving_write_back_makes_a_crash_harmless() {
   crash
   serve_ublk "$SSD" --mode write-through
   sync /mnt/file
-  drop_caches
+  echo 3 >/proc/sys/vm/drop_caches
   cmp --ignore-initial=8192:0 --bytes=4096 /usr/bin/tenure /mnt/file
   if tenure detach --control "$CONTROL" 2>/dev/null; then fail "detached a mounted volume"; fi
   umount /mnt
