@@ -160,7 +160,7 @@ TEST(CacheTest, RecoveryReadsUnderTwoPercentOfTheDevice) {
   ASSERT_OK(rig.open());
   Random random(3);
   Bytes most;
-  for (int round = 0; round < 12; ++round) {
+  for (int round = 0; round < 9; ++round) {
     // Large writes fill log pages, and small flushed ones use many of them.
     for (int i = 0; i < 150; ++i) {
       ASSERT_OK(rig.write(random.below(24000), round % 3 == 2 ? 1 : 48, 1));

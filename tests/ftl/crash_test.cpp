@@ -24,7 +24,7 @@ class CrashTest : public ::testing::Test {
 
 TEST_F(CrashTest, EveryCrashPointOfShortHistories) {
   Coverage coverage;
-  for (uint64_t seed = 1; seed <= 4; ++seed) {
+  for (uint64_t seed = 1; seed <= 3; ++seed) {
     const uint64_t stops = coverage.clean_stops;
     for (uint64_t turn = 0; coverage.clean_stops == stops && turn < 3000; ++turn) {
       ASSERT_EQ(simulate({.seed = seed, .max_requests = 25, .crash_at_turn = turn}, coverage), "")

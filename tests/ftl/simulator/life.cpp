@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "base/log.h"
+
 namespace tenure::testing {
 
 Life::Life(World& world, BufferPool& buffers, Coverage& coverage, bool& may_be_dirty,
@@ -23,6 +25,13 @@ Life::~Life() {
   coverage_.erasures += stats.flash.erasures;
   coverage_.checkpoints += stats.flash.checkpoints;
   coverage_.cache_failures += stats.flash_failed ? 1 : 0;
+}
+
+void Life::narrate(const char* what, Extent extent, uint32_t version, const Status& status) const {
+  if (!world_.narrated) return;
+  log_info("{:.6f} {} sectors {}+{} version {} {}", to_seconds(world_.loop.now().time_since_epoch()),
+           what, extent.offset.value / kSectorSize, extent.length.count / kSectorSize, version,
+           status.message());
 }
 
 void Life::report(const std::string& problem) {
@@ -73,6 +82,7 @@ Task<bool> Life::recover() {
   world_.set_faults(world_.random.chance(0.05) ? world_.draw_faults() : Faults());
   const CacheOptions options = world_.draw_options();
   mode_ = options.mode;
+  log_info("start in {} with {} and {} bytes of DRAM", mode_name(mode_), options.policy.name, options.dram.count);
   Result<std::unique_ptr<Cache>> opened = co_await Cache::open(
       world_.loop, world_.cache_device(), world_.backings(), options, world_.ledger);
   const bool had_faults = !world_.faults.none();
@@ -116,8 +126,13 @@ void Life::verify_bare_disks() {
 // Reclaim picks at random, so some blocks outlive this and carry their history into later lives.
 // A look in pass-through shows what the clean ones among them would read as once evicted.
 Task<> Life::churn() {
-  const Status prefetched = co_await cache_->prefetch(volumes_[0], world_.disks[0].scratch);
-  expect(prefetched, "prefetch");
+  constexpr Bytes kPiece = 32_KiB;
+  const Extent scratch = world_.disks[0].scratch;
+  for (Bytes done; done < world_.layout.data_size(); done += kPiece) {
+    const Extent piece{scratch.offset + world_.churned % scratch.length, kPiece};
+    world_.churned += kPiece;
+    expect(co_await cache_->prefetch(volumes_[0], piece), "prefetch");
+  }
   if (mode_ == Mode::kWriteBack && world_.random.chance(0.7)) co_return;
   expect(co_await cache_->set_mode(Mode::kPassThrough), "set_mode");
   co_await verify("in pass-through");
@@ -172,6 +187,7 @@ Task<> Life::read(Target target, Extent extent) {
   const BufferPool::Lease buffer = co_await buffers_.acquire(extent.length.count);
   const DiskModel::Tick begun = target.disk.model.tick();
   const Status status = co_await cache_->read(target.volume, extent.offset, buffer.span());
+  narrate("read ends", extent, 0, status);
   expect(status, "read");
   if (status.ok()) report(target.disk.model.check_read(extent.offset, buffer.span(), begun));
 }
@@ -182,6 +198,7 @@ Task<> Life::change(Target target, Extent extent) {
   const uint32_t version = choice < 2 ? 0 : world_.next_version++;
   const DiskModel::Tick begun = target.disk.model.begin_write(extent, version);
   Status status;
+  narrate(choice == 0 ? "discard begins" : "write begins", extent, version, status);
   if (choice == 0) {
     status = co_await cache_->discard(target.volume, extent);
   } else if (choice == 1) {
@@ -190,6 +207,7 @@ Task<> Life::change(Target target, Extent extent) {
     fill_sectors(buffer.span(), extent.offset, version);
     status = co_await cache_->write(target.volume, extent.offset, buffer.span());
   }
+  narrate("write ends", extent, version, status);
   expect(status, "write");
   target.disk.model.end_write(extent, begun, status.ok() && choice != 0);
 }
@@ -197,6 +215,7 @@ Task<> Life::change(Target target, Extent extent) {
 Task<> Life::flush(Target target) {
   const DiskModel::Tick begun = target.disk.model.tick();
   const Status status = co_await cache_->flush(target.volume);
+  narrate("flush ends", {}, 0, status);
   expect(status, "flush");
   if (status.ok()) target.disk.model.flushed(begun);
 }

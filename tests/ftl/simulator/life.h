@@ -44,6 +44,7 @@ class Life {
   Task<> operate();
   Extent draw_extent(const World::Disk& disk);
   void expect(const Status& status, const char* what);
+  void narrate(const char* what, Extent extent, uint32_t version, const Status& status) const;
   void report(const std::string& problem);
 
   World& world_;

@@ -7,6 +7,7 @@
 #include <cstdlib>
 #include <span>
 
+#include <malloc.h>
 #include <unistd.h>
 
 #include "base/log.h"
@@ -33,13 +34,16 @@ int main(int argc, char** argv) {
     return 2;
   }
   if (crashes > 1) tenure::set_log_level(tenure::LogLevel::kOff);
+  // Each start allocates the same buffers again, and keeping them saves a third of the time.
+  mallopt(M_MMAP_THRESHOLD, 32 << 20);
+  mallopt(M_TRIM_THRESHOLD, 256 << 20);
   std::signal(SIGABRT, say_how_to_reproduce);
 
   tenure::testing::Coverage seen;
   uint64_t seed = argc > 2 ? std::strtoull(arguments[2], nullptr, 10) : 1;
   for (; seen.crashes < crashes; ++seed) {
     reproduce_line = fmt::format("Reproduce it with: crash_simulator 1 {}\n", seed);
-    const std::string problem = simulate(Scenario{.seed = seed, .crashes = 100}, seen);
+    const std::string problem = simulate(Scenario{.seed = seed, .crashes = 100, .narrated = crashes == 1}, seen);
     if (problem.empty()) continue;
     fmt::print(stderr, "seed {}: {}\n{}", seed, problem, reproduce_line);
     return 1;

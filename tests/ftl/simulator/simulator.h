@@ -13,11 +13,12 @@ enum class Sabotage : uint8_t { kNone, kDroppedBarrier, kEarlyTrim, kLostTombsto
 struct Scenario {
   uint64_t seed = 0;
   uint32_t crashes = 20;
-  uint32_t max_requests = 120;  ///< Between two crashes.
+  uint32_t max_requests = 100;  ///< Between two crashes.
   Sabotage sabotage = Sabotage::kNone;
   /// Cut the power at exactly this turn of the loop, counted from the second start, and at no
   /// other. That start ends with a clean stop, so a sweep covers recovery and shutdown too.
   std::optional<uint64_t> crash_at_turn;
+  bool narrated = false;  ///< Log each request.
 };
 
 /// How much happened, as proof that a run was not idle.

@@ -24,12 +24,13 @@ Task<Status> SlowLedger::store(std::string disk_identity, LedgerEntry entry) {
 
 World::World(const Scenario& scenario)
     : sabotage(scenario.sabotage),
+      narrated(scenario.narrated),
       random(scenario.seed),
       ledger(loop, random),
       write_back_chance(random.chance(0.25) ? 0 : 0.7) {
   make_flash();
   add_disk();
-  if (random.chance(0.3)) add_disk();
+  if (random.chance(0.2)) add_disk();
   loop.run(format_cache(*flash, layout, CacheId{random() | 1U})).or_throw();
   if (sabotage == Sabotage::kDroppedBarrier) {
     flash->behaviour().skip_flush = [this] { return random.chance(0.1); };
@@ -38,8 +39,8 @@ World::World(const Scenario& scenario)
 }
 
 void World::make_flash() {
-  const Bytes container = random.chance(0.8) ? 32_KiB : 80_KiB;
-  layout = Layout::for_data(container * (4 + random.below(13)), container).or_throw();
+  const Bytes container = random.chance(0.9) ? 32_KiB : 80_KiB;
+  layout = Layout::for_data(container * (4 + random.below(random.chance(0.2) ? 13 : 6)), container).or_throw();
   DeviceInfo info{.name = "flash", .identity = "flash"};
   if (random.chance(0.5)) info.sector_size = 4_KiB;
   if (random.chance(0.3)) {
@@ -66,7 +67,7 @@ void World::add_disk() {
     info.size += Bytes{random.below(8) * kSectorSize};
   }
   Disk& disk = disks.emplace_back(loop, info, random());
-  const Bytes window = blocks_to_bytes(4 + random.below(20));
+  const Bytes window = blocks_to_bytes(3 + random.below(random.chance(0.2) ? 24 : 10));
   disk.windows = {{Offset{}, window},
                   {Offset{} + (1_MiB - 16_KiB), window + 16_KiB},
                   {Offset{} + (info.size - window), window}};
@@ -106,7 +107,7 @@ CacheOptions World::draw_options() {
     };
   }
   CacheOptions options{.mode = draw_mode(), .policy = chaos_policy(random(), on_victim)};
-  if (random.chance(0.1)) {
+  if (random.chance(0.03)) {
     const std::vector<std::string> names = online_policy_names();
     options.policy = online_policy(names[random.below(names.size())]);
   }

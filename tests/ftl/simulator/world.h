@@ -62,6 +62,7 @@ struct World {
   void set_faults(const Faults& chosen);
 
   Sabotage sabotage;
+  bool narrated;
   Random random;
   SimLoop loop;
   Layout layout;
@@ -72,6 +73,7 @@ struct World {
   Faults faults;
   double write_back_chance;
   uint32_t next_version = 1;
+  Bytes churned;
 
  private:
   void make_flash();
