@@ -115,7 +115,8 @@ ReplayOutcome run_replay(const Trace& trace, const ReplaySetup& setup) {
   ClaimedCache cache;
   if (setup.cache) cache = claim_flash(*loop, *setup.cache, setup);
   provide_sparse_file(setup.disk, std::min(summary.address_space, kMaxCreatedDisk));
-  const bool stamps = setup.verify && (writes || setup.overwrite || is_scratch_file(setup.disk));
+  // --overwrite may be meant for the cache alone, so it never makes a trace of reads write.
+  const bool stamps = setup.verify && (writes || is_scratch_file(setup.disk));
   const bool read_only = !writes && !stamps && !setup.cache;
   const std::unique_ptr<Device> disk =
       open_device(*loop, setup.disk,

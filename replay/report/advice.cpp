@@ -118,15 +118,19 @@ std::string serve_flags_for(const SimCase& sim_case) {
   if (sim_case.mode != Mode::kWriteThrough)
     flags += fmt::format(" --mode {}", mode_name(sim_case.mode));
   if (sim_case.dram > 0_B) flags += fmt::format(" --dram {}", sim_case.dram.count);
+  for (const auto& [key, value] : sim_case.parameters) {
+    flags += fmt::format(" --policy-param {}={}", key, value);
+  }
   return flags;
 }
 
 void explain_choice(Advice& advice, const TraceSummary& trace, const SweepResult& result,
                     const RowRefs& live, const Endurance& endurance) {
   const SimRow* choice = advice.choice;
-  advice.headline = fmt::format("Buy an SSD with {} for the cache", format_bytes(size_of(choice)));
+  advice.headline =
+      fmt::format("Buy an SSD with at least {} for the cache", format_bytes(size_of(choice)));
   if (choice->life_years) {
-    advice.headline += fmt::format(", rated for at least {} written",
+    advice.headline += fmt::format(", rated for {} written or more",
                                    decimal_bytes(daily_writes(choice) * kWarrantyDays));
     advice.drives = drive_classes(choice);
   }

@@ -127,6 +127,9 @@ std::string draw_series(const ChartSeries& series, const PlotArea& area) {
     if (point.ringed) markers += svg_ring(x, y);
     markers += svg_marker(x, y, series, point.tip);
   }
+  if (series.levels_off && !points.empty()) {
+    path += fmt::format("{:.1f},{:.1f}", PlotArea::kRight, area.y(points.back().y));
+  }
   const std::string stroke =
       series.is_bound ? fmt::format("stroke='{}' stroke-width='1.5' stroke-dasharray='6 4'", kInk)
                       : fmt::format("stroke='{}' stroke-width='2'", colour_of(series.style));

@@ -21,8 +21,9 @@ struct ChartPoint {
 
 struct ChartSeries {
   std::string name;
-  size_t style = 0;       ///< Picks a colour and a marker.
-  bool is_bound = false;  ///< Drawn as a dashed line instead.
+  size_t style = 0;         ///< Picks a colour and a marker.
+  bool is_bound = false;    ///< Drawn as a dashed line instead.
+  bool levels_off = false;  ///< The line goes on level to the right edge.
   std::vector<ChartPoint> points;
 };
 

@@ -192,7 +192,7 @@ class ReportWriter {
         points.push_back(point_for(row, written));
     }
     std::ranges::sort(points, {}, &ChartPoint::x);
-    ChartSeries bound{"offline bound", 0, true};
+    ChartSeries bound{.name = "offline bound", .is_bound = true, .levels_off = true};
     for (const ChartPoint& point : points) {
       if (bound.points.empty() || point.y > bound.points.back().y) bound.points.push_back(point);
     }

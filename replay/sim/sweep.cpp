@@ -93,8 +93,8 @@ void add_bound_jobs(const Sweep& sweep, const TraceSummary& trace,
                     const std::vector<Simulator>& simulators, std::vector<SimJob>& jobs) {
   const auto bound = std::ranges::find(simulators, kBoundPolicy, &Simulator::name);
   if (bound == simulators.end() || sweep.bounds == Sweep::Bounds::kNever) return;
-  const SimCase plain{.container_size = sweep.common.container_size,
-                      .over_provisioning = sweep.common.over_provisioning};
+  SimCase plain = sweep.common;
+  plain.parameters.clear();
   bool skipped = false;
   for (const Bytes size : sweep.sizes) {
     const auto has_it = [&](const SimJob& job) {

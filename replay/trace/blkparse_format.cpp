@@ -100,7 +100,12 @@ class BlkparseSource : public TextSource {
     const bool heading = fields.size() == 2 && fields[1].ends_with("):");  // "CPU0 (8,0):"
     in_summary_ = in_summary_ || heading || equal_ignoring_case(fields[0], "throughput");
     const bool notice = equal_ignoring_case(fields[0], "input");  // "Input file ... added"
-    return in_summary_ || notice ? Row::kNoRequest : Row::kProse;
+    if (in_summary_ || notice) return Row::kNoRequest;
+    const auto is_number = [](std::string_view field) {
+      return to_whole_number(field).has_value();
+    };
+    if (std::ranges::count_if(fields, is_number) < 3) return Row::kProse;
+    throw BadRow("the event does not start with a device, such as 8,0");
   }
 
   std::string action_;

@@ -105,8 +105,8 @@ TraceOp operation_named(std::string_view word) {
 }
 
 bool truth_field(std::string_view text) {
-  if (is_one_of(text, {"1", "true"})) return true;
-  if (is_one_of(text, {"0", "false"})) return false;
+  if (is_one_of(text, {"1", "1.0", "true"})) return true;
+  if (is_one_of(text, {"0", "0.0", "false"})) return false;
   throw BadRow(fmt::format("the operation is {}, but must be 0 or 1", quote_field(text)));
 }
 

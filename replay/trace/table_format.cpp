@@ -18,6 +18,10 @@ size_t numeric_fields(const Fields& fields) {
   return static_cast<size_t>(std::ranges::count_if(fields, is_numeric_field));
 }
 
+bool is_total_row(const Fields& fields) {
+  return equal_ignoring_case(fields[0].substr(0, 5), "total");
+}
+
 /// The sample as fields: the rows of data, and the lines above them.
 struct SampleTable {
   char separator = ',';
@@ -39,7 +43,7 @@ SampleTable split_sample(const SampleLines& sample) {
       split_fields(line, separator, fields);
       if (fields.empty()) continue;
       const size_t numbers = numeric_fields(fields);
-      const bool is_row = numbers >= 2 && !fields[0].starts_with('#');
+      const bool is_row = numbers >= 2 && !is_comment(fields) && !is_total_row(fields);
       if (is_row) table.rows.push_back(fields);
       if (numbers == 0 && table.rows.empty()) table.heading.push_back(fields);
       if (is_row) score += numbers;
@@ -140,6 +144,10 @@ std::optional<RowLayout> choose_layout(const SampleTable& table, const TraceOpti
       header != table.heading.end()) {
     RowLayout layout = layout_from_names(*header);
     refuse_doubtful_units(layout, *header, table);
+    if (!layout.find(Column::kOpWord) && !layout.find(Column::kOpOneIsRead) &&
+        !layout.find(Column::kOpOneIsWrite)) {
+      log_warning("no column gives the operation, so every row is taken as a read");
+    }
     return layout;
   }
   if (options.format == "csv") {
@@ -205,7 +213,9 @@ void settle_time_unit(RowLayout& layout, const SampleTable& table, const std::st
 class TableSource : public TextSource {
  public:
   TableSource(const StoredTrace& stored, RowLayout layout, char separator, Warned warned)
-      : TextSource(stored, separator, std::move(warned)), parser_(std::move(layout)) {}
+      : TextSource(stored, separator, std::move(warned)),
+        parser_(std::move(layout)),
+        blanks_(separator == kBlanks) {}
 
  private:
   Row parse(const Fields& fields, TraceRequest& request) override {
@@ -225,14 +235,23 @@ class TableSource : public TextSource {
   }
 
   [[nodiscard]] bool resembles_row(const Fields& fields) const {
+    if (is_total_row(fields)) return false;
     const size_t numbers = numeric_fields(fields);
-    if (!has_requests()) return numbers >= 2 && numbers * 2 >= fields.size();
-    if (equal_ignoring_case(fields[0].substr(0, 5), "total")) return false;
-    return numbers >= 2 || is_numeric_field(fields[0]) ||
-           fields.size() == parser_.layout().columns.size();
+    const size_t columns = parser_.layout().columns.size();
+    if (has_requests())
+      return numbers >= 2 || is_numeric_field(fields[0]) || fields.size() == columns;
+    // Above the first row, a damaged one must be told from a title, which may have numbers too.
+    if (fields.size() > 1 && is_numeric_field(fields[0])) return true;
+    if (blanks_) return numbers >= 2 && numbers * 2 >= fields.size();
+    const auto starts_with_digit = [](std::string_view field) {
+      return to_whole_number(field.substr(0, 1)).has_value();
+    };
+    return numbers >= 2 ||
+           (fields.size() >= columns && std::ranges::any_of(fields, starts_with_digit));
   }
 
   RowParser parser_;
+  bool blanks_;
   std::vector<std::string> header_;
 };
 

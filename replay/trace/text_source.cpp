@@ -4,11 +4,19 @@
 
 namespace tenure {
 
+bool is_comment(const Fields& fields) {
+  const std::string_view first = fields.front();
+  const bool is_error =
+      first.find_first_not_of("#/0!?ABCDEFGHIJKLMNOPQRSTUVWXYZ") == std::string_view::npos &&
+      (first.ends_with('!') || first.ends_with('?') || first == "#N/A");
+  return first.starts_with('#') && !is_error;
+}
+
 bool TextSource::next(TraceRequest& request) {
   std::string_view line;
   while (lines_.next(line)) {
     split_fields(line, separator_, fields_);
-    if (fields_.empty() || fields_.front().starts_with('#')) continue;
+    if (fields_.empty() || is_comment(fields_)) continue;
     Row row = Row::kNoRequest;
     try {
       row = parse(fields_, request);

@@ -8,6 +8,9 @@
 
 namespace tenure {
 
+/// Whether the line starts with #, other than as a spreadsheet's error such as #N/A does.
+bool is_comment(const Fields& fields);
+
 /// The common part of the text formats. It skips empty lines and # comments, allows prose above
 /// the first row and below the last, and gives every bad row its line number.
 class TextSource : public TraceSource {

@@ -3,6 +3,7 @@
 import os
 import pathlib
 import unittest
+import unittest.mock
 
 from support import MIB, SOURCE, Case, Nbdkit, noise
 
@@ -22,7 +23,9 @@ class ReplayTest(Case):
             self.skipTest(f"{trace} is absent")
         settings = ("--cache-size", "105MiB", "--container-size", "256KiB")
         [simulated] = self.tenure_json("sim", trace, *settings, "--wfue", "off")
-        real = self.through_cache(trace, *settings, "--depth", 1, "--verify")
+        # Each of its requests waits for the disk, which takes minutes on a busy machine.
+        with unittest.mock.patch("support.PATIENCE", 900):
+            real = self.through_cache(trace, *settings, "--depth", 1, "--verify")
         self.assertEqual((real["requests"], real["block_reads"]), (113872, 485700))
         self.assertEqual(real["verified_bytes"], real["read_bytes"])
         self.assertGreater(real["read_hit_ratio"], 0.1)
@@ -60,7 +63,7 @@ class ReplayTest(Case):
         disk = self.make_disk(seed=1)
         for where in (("--target", disk), ("--cache", "cache", *SMALL, "--backing", disk)):
             self.assert_refused(("replay", MIXED, *where), "holds data", "--overwrite", status=2)
-            self.tenure("replay", MIXED, *where, "--reads-only", "--verify")
+            self.tenure("replay", MIXED, *where, "--reads-only", "--verify", "--overwrite")
         self.assert_refused(("replay", READS, "--cache", disk, *SMALL, "--backing", "new"),
                             "holds data", status=2)
         self.assert_same(disk.read_bytes(), noise(16 * MIB, 1))

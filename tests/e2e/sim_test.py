@@ -86,8 +86,9 @@ class SimTest(Case):
     def test_wrong_usage_names_the_cause(self):
         self.path("untimed").write_text("0 8 0 0\n")
         for options, phrase in [(("--policy", "lur"), "lru"),
-                                (("--policy-param", "dare.dleta=1"), "dare.delta"),
-                                (("--policy-param", "dare.delta=0.5"), "none of the policies"),
+                                (("--policy-param", "tenure.gruoping=off"), "tenure.grouping"),
+                                (("--policy", "lru", "--policy-param", "tenure.grouping=off"),
+                                 "none of the policies"),
                                 (("--cache-size", "64KiB"), "--cache-size 64 KiB"),
                                 (("--cache-size", "0%"), "above 0%"),
                                 (("--write-budget", "1dwpd"), "timestamps"),

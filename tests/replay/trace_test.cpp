@@ -218,6 +218,22 @@ TEST(TextTraces, BadRowsGetTheirLineNumber) {
               ThrowsMessage<Failure>(HasSubstr("line 2:")));
 }
 
+TEST(TextTraces, ADamagedFirstRowIsNotTakenForATitleOrAComment) {
+  for (const char* time : {"NaN", "", "#DIV/0!", "#N/A", "about 5"}) {
+    const std::string text =
+        std::string("time_s,op,offset,size,disk\n") + time + ",R,0,512,a\n1,R,0,512,a\n";
+    EXPECT_THAT([&] { parse_text(text); }, ThrowsMessage<Failure>(HasSubstr("line 2:"))) << time;
+  }
+  EXPECT_THAT([&] { parse_text("?,0 1 1 0.0 40 Q R 8 + 8 [a]\n8,0 1 2 0.1 40 Q R 8 + 8 [a]"); },
+              ThrowsMessage<Failure>(HasSubstr("line 1:")));
+}
+
+TEST(TextTraces, ARowOfTotalsChangesNothing) {
+  EXPECT_EQ(requests_of(parse_text("version,time,op,size,lbn\n1,5000,28,8192,8\n1,5002,2a,1024,"
+                                   "2048\nTotal,10002,,9216,2056\n")),
+            kTwoRequests);
+}
+
 TEST(TextTraces, DoubtNamesTheFlagToSet) {
   const std::map<std::string, std::string> flags = {
       {"hello\nworld\n", "--format"},
