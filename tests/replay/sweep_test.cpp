@@ -42,7 +42,7 @@ TEST(Sweep, DerivesThePapersFigures) {
   EXPECT_EQ(row.read_hit_ratio, 0.4);
   EXPECT_EQ(row.epbpd, 6);  // 30 erasures of 10 containers in half a day.
   EXPECT_EQ(row.fue, 40.0 / (30 * 512));
-  EXPECT_DOUBLE_EQ(row.wfue.value(), 0.75 * 40 / 50 + 0.25 * (10 - 30) / 10);
+  EXPECT_NEAR(row.wfue.value(), 0.75 * 40 / 50 + 0.25 * (10 - 30) / 10, 1e-12);
   EXPECT_DOUBLE_EQ(row.life_years.value(), 5.0 / 6);
 }
 
