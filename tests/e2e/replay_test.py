@@ -2,6 +2,8 @@
 
 import os
 import pathlib
+import shutil
+import tempfile
 import unittest
 import unittest.mock
 
@@ -23,9 +25,12 @@ class ReplayTest(Case):
             self.skipTest(f"{trace} is absent")
         settings = ("--cache-size", "105MiB", "--container-size", "256KiB")
         [simulated] = self.tenure_json("sim", trace, *settings, "--wfue", "off")
-        # Each of its requests waits for the disk, which takes minutes on a busy machine.
-        with unittest.mock.patch("support.PATIENCE", 900):
-            real = self.through_cache(trace, *settings, "--depth", 1, "--verify")
+        # It writes 5 GB, one request at a time, so its files go in memory if there is room.
+        roomy = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2048 * MIB
+        with (tempfile.TemporaryDirectory(dir="/dev/shm" if roomy else self.folder) as folder,
+              unittest.mock.patch("support.PATIENCE", 900)):
+            real = self.tenure_json("replay", trace, "--cache", f"{folder}/cache", "--backing",
+                                    f"{folder}/disk", *settings, "--depth", 1, "--verify")
         self.assertEqual((real["requests"], real["block_reads"]), (113872, 485700))
         self.assertEqual(real["verified_bytes"], real["read_bytes"])
         self.assertGreater(real["read_hit_ratio"], 0.1)
