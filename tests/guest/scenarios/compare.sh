@@ -50,7 +50,8 @@ esac
 
 disk_before=$(disk_counter "$DISK" read)
 ssd_before=$(disk_counter "$SSD" written)
-tenure replay "$trace" --target "$target" --depth 1 --overwrite --json >/work/replay.json
+tenure replay "$trace" --target "$target" --depth 1 --overwrite --json \
+  >/work/replay.json 2>>/run/tenure.log
 # The stop writes what Tenure still buffers, which counts against it.
 [[ $cache != tenure* ]] || stop
 

@@ -11,9 +11,10 @@ survives() {
   rm -f /mnt/busy.* /run/restarted
   (
     until [[ -e /run/restarted ]]; do
-      fio --name=busy --directory=/mnt --direct=1 --rw=randwrite --bs=16k --size=4M --loops=1 \
-        --ioengine=libaio --iodepth=8 --verify=crc32c --verify_fatal=1 --verify_state_save=0 \
-        --eta=never --output=/run/fio.log
+      # New data each time, so that the last round's cannot pass for it.
+      fio --name=busy --directory=/mnt --direct=1 --rw=randwrite --bs=16k --size=4M \
+        --randseed="$RANDOM" --ioengine=libaio --iodepth=8 --verify=crc32c --verify_fatal=1 \
+        --verify_state_save=0 --eta=never --output=/run/fio.log
     done
   ) &
   writer=$!

@@ -54,6 +54,6 @@ missing=$(python3 /src/tests/e2e/dashboard.py "$address")
 stop
 
 tenure replay zipf:objects=2000,requests=2000 --cache "$SSD" --backing "$DISK" --overwrite \
-  >/run/report
+  >/run/report 2>>/run/tenure.log
 grep "$model" /run/report
 say "ok: SMART agrees with nvme-cli, and Prometheus answers the dashboard"

@@ -1,0 +1,44 @@
+"""The alert rules and the dashboard, against promtool and against a real daemon."""
+
+import re
+import unittest
+
+import dashboard
+from dashboard import SYSTEMD_DIR, metric_names
+from support import MIB, SOURCE, WRITE_BACK, Case, noise
+
+CASES = SOURCE / "tests/e2e/alerts_test.yml"
+ALERTS = (SYSTEMD_DIR / "alerts.yml").read_text()
+
+
+class Monitoring(Case):
+    def test_alert_cases_pass(self):
+        self.run_tool("promtool", "test", "rules", CASES)
+
+    def test_every_alert_has_a_case(self):
+        self.assertEqual(set(re.findall(r"- alert: (\w+)", ALERTS)),
+                         set(re.findall(r"alertname: (\w+)", CASES.read_text())))
+
+    def test_only_documented_metrics_are_named(self):
+        documented = metric_names((SOURCE / "docs/metrics.md").read_text())
+        used = metric_names(ALERTS + (SYSTEMD_DIR / "dashboard.json").read_text())
+        self.assertEqual(used - documented, set())
+
+    def test_prometheus_answers_the_dashboard(self):
+        daemon = self.serve(self.make_cache(), self.make_disk(),
+                            options=[*WRITE_BACK, "--write-budget", "100MiB/s"])
+        client = daemon.connect()
+        client.pwrite(noise(MIB, 1), 0)
+        client.flush()
+        address = daemon.status()["metrics"]
+        exported = metric_names(daemon.metrics_text())
+        client.pread(2 * MIB, 0)
+        # A file is no NVMe drive. The guest test "smart" covers those metrics.
+        self.assertEqual([name for name in metric_names(ALERTS) - exported if "_nvme_" not in name],
+                         [])
+        self.assertEqual(dashboard.unanswered(address),
+                         [query for query in dashboard.queries() if "tenure_nvme_" in query])
+
+
+if __name__ == "__main__":
+    unittest.main()
