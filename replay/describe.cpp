@@ -49,7 +49,8 @@ std::string describe_seconds(double seconds) {
 
 std::string describe_trace(const TraceSummary& trace) {
   const double reads = static_cast<double>(trace.reads) / static_cast<double>(trace.requests);
-  return fmt::format("{}, {} requests ({} reads){}{}", trace.format, describe_count(trace.requests),
+  return fmt::format("{}, {} request{} ({} reads){}{}", trace.format,
+                     describe_count(trace.requests), trace.requests == 1 ? "" : "s",
                      describe_share(reads),
                      trace.devices > 1 ? " to " + describe_count(trace.devices) + " devices" : "",
                      trace.duration ? " over " + describe_seconds(to_seconds(*trace.duration))

@@ -40,16 +40,15 @@ SimResult run_live(const Trace& trace, const SimCase& sim_case, Progress& progre
   return simulate_engine(trace, sim_case, std::move(policy), flash, progress);
 }
 
-bool is_live_parameter(const std::string& key) {
-  return std::ranges::count(policy_parameter_names(), key) > 0;
-}
-
 }  // namespace
 
 std::vector<Simulator> all_simulators() {
   std::vector<Simulator> simulators;
   for (const std::string& name : online_policy_names()) {
-    simulators.push_back({name, Simulator::Kind::kLive, run_live, is_live_parameter, true});
+    const auto takes = [name](const std::string& key) {
+      return key.starts_with(name + ".") && std::ranges::count(policy_parameter_names(), key) > 0;
+    };
+    simulators.push_back({name, Simulator::Kind::kLive, run_live, takes, true});
   }
   std::ranges::move(offline_simulators(), std::back_inserter(simulators));
   return simulators;

@@ -104,7 +104,10 @@ class BlkparseSource : public TextSource {
     const auto is_number = [](std::string_view field) {
       return to_whole_number(field).has_value();
     };
-    if (std::ranges::count_if(fields, is_number) < 3) return Row::kProse;
+    const size_t comma = fields[0].find(',');
+    const bool half_a_device =
+        comma != std::string_view::npos && is_number(fields[0].substr(0, comma));
+    if (!half_a_device && std::ranges::count_if(fields, is_number) < 3) return Row::kProse;
     throw BadRow("the event does not start with a device, such as 8,0");
   }
 

@@ -62,13 +62,20 @@ std::optional<Duration> decimal_time(std::string_view text, Duration unit) {
   return Duration(static_cast<uint64_t>(scale_time(*whole, unit).count()) + *part);
 }
 
-/// "1e-05", as Python prints small numbers. A positive exponent means that digits were lost.
-std::optional<Duration> small_scientific_time(std::string_view text, Duration unit) {
-  double value = 0;
-  const auto [rest, error] = std::from_chars(text.data(), text.data() + text.size(), value);
-  if (error != std::errc() || rest != text.data() + text.size()) return std::nullopt;
-  if (!(value >= 0 && value < 1)) return std::nullopt;
-  return std::chrono::round<Duration>(value * unit);
+/// "4.0960e+03" as "4096.0". Nothing if the exponent stands for digits that are not there, as in
+/// "1.28E+17": a spreadsheet has rounded them away.
+std::optional<std::string> without_exponent(std::string_view text) {
+  constexpr uint64_t kMaxExponent = 30;
+  const size_t mark = text.find_first_of("eE");
+  if (mark == 0 || mark == std::string_view::npos || mark + 2 >= text.size()) return std::nullopt;
+  const std::optional<uint64_t> exponent = to_whole_number(text.substr(mark + 2));
+  std::string digits(text.substr(0, mark));
+  if (!exponent || *exponent > kMaxExponent || (mark > 1 && digits[1] != '.')) return std::nullopt;
+  digits.erase(1, 1);
+  if (digits.find_first_not_of("0123456789") != std::string::npos) return std::nullopt;
+  if (text[mark + 1] == '-') return digits.insert(0, *exponent, '0').insert(1, ".");
+  if (text[mark + 1] != '+' || *exponent >= digits.size()) return std::nullopt;
+  return digits.insert(*exponent + 1, ".");
 }
 
 /// "2024-01-31T23:59:59.5Z", with a space or a T, and with or without a zone.
@@ -145,6 +152,12 @@ std::optional<uint64_t> to_whole_number(std::string_view text, int base) {
 
 uint64_t whole_field(std::string_view text, std::string_view what, int base) {
   if (const std::optional<uint64_t> value = to_whole_number(text, base)) return *value;
+  if (const std::optional<std::string> plain = without_exponent(text); plain && base == 10) {
+    const std::string_view digits =
+        std::string_view(*plain).substr(0, plain->find_last_not_of('0'));
+    const bool is_whole = digits.size() == plain->find('.');
+    if (const auto value = to_whole_number(digits); value && is_whole) return *value;
+  }
   throw BadRow(fmt::format("the {} is {}, but must be a whole number from 0, in plain digits", what,
                            quote_field(text)));
 }
@@ -155,7 +168,8 @@ Duration scale_time(uint64_t count, Duration unit) {
 
 std::optional<Duration> to_timestamp(std::string_view text, Duration unit) {
   if (const std::optional<Duration> time = decimal_time(text, unit)) return time;
-  if (const std::optional<Duration> time = small_scientific_time(text, unit)) return time;
+  if (const std::optional<std::string> plain = without_exponent(text))
+    return decimal_time(*plain, unit);
   return calendar_time(text);
 }
 

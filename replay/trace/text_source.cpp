@@ -5,7 +5,7 @@
 namespace tenure {
 
 bool is_comment(const Fields& fields) {
-  const std::string_view first = fields.front();
+  const std::string_view first = fields.front().substr(0, fields.front().find(','));
   const bool is_error =
       first.find_first_not_of("#/0!?ABCDEFGHIJKLMNOPQRSTUVWXYZ") == std::string_view::npos &&
       (first.ends_with('!') || first.ends_with('?') || first == "#N/A");

@@ -74,7 +74,7 @@ class SimTest(Case):
         trace.write_text("".join(f"0,{i % 500 * 8},4096,r,{i}\n" for i in range(3000)))
         self.sim(trace, "--policy", "tenure,lru", "--report", "report.html", size="4MiB,8MiB")
         page = self.path("report.html").read_text()
-        self.assertIn("Buy an SSD with 4 MiB", page)
+        self.assertIn("Buy an SSD with at least 4 MiB", page)
         self.assertIn("offline bound</text>", page)
         self.assertNotRegex(page, r"<img|<script|<link|href=|url\(|\bnan\b|\binf\b")
         charts = re.findall(r"<svg.*?</svg>", page, re.DOTALL)
