@@ -1,13 +1,13 @@
 #include "config/config_file.h"
 
 #include <fmt/format.h>
-#include <toml++/toml.h>
 
 #include <algorithm>
 #include <set>
 
 #include "base/result.h"
 #include "config/text_file.h"
+#include "config/toml.h"
 #include "config/values.h"
 
 namespace tenure {

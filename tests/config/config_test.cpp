@@ -149,6 +149,9 @@ TEST(ConfigFile, MistakesGetTheirLineAndAFix) {
   EXPECT_THAT(complaint_about("[policy-param]\n\ndare.delt = 1"), says("line 3", "'dare.delta'"));
   EXPECT_THAT(complaint_about("[policy-param]\nmode = 'x'"), says("line 2", "move it above"));
   EXPECT_THAT(complaint_about("[backing]\na = 'a'\nmode = 'x'"), says("line 3", "move it above"));
+  EXPECT_THAT(complaint_about("\n'é' = 1"), says("line 2", "unknown key 'é'"));
+  EXPECT_THAT(complaint_about("mode = ü"), says("line 1", "in quotes"));
+  EXPECT_THAT(complaint_about("[=]"), says("line 1", "key"));
   EXPECT_THAT(complaint_about("\ndram = 1GiB"), says("line 2", "in quotes"));
   EXPECT_THAT(complaint_about("dram = 'lots'"), says("line 1: dram", "40MiB"));
   EXPECT_THAT(complaint_about("cache = ['a']"), says("cache", "one string"));

@@ -30,7 +30,6 @@ function(tenure_fuzzer name)
                                              ${fuzz_LIBRARIES})
 endfunction()
 
-# toml++ is compiled in from its headers here, so that the fuzzer sees inside it.
 tenure_fuzzer(config SOURCES config/*.cpp)
 tenure_fuzzer(trace SOURCES replay/trace/*.cpp config/values.cpp LIBRARIES PkgConfig::libarchive)
 tenure_fuzzer(nbd SOURCES daemon/nbd/handshake.cpp daemon/nbd/transmission.cpp)
