@@ -6,6 +6,8 @@
 #include <sys/stat.h>
 
 #include <cerrno>
+#include <fstream>
+#include <sstream>
 #include <thread>
 
 #include "io/sysfs.h"
@@ -14,6 +16,8 @@ namespace tenure {
 namespace {
 
 constexpr Duration kClaimRetry = std::chrono::milliseconds(5);
+/// On a loaded host, the kernel can take seconds to close the files of a killed process's ring.
+constexpr Duration kDeadHolderWait = std::chrono::seconds(30);
 
 Status in_use(const std::string& path, const std::string& how) {
   return {EBUSY, fmt::format("{} is in use: {}", path, how)};
@@ -31,10 +35,26 @@ bool has_record_locks(const FileDescriptor& file) {
   return fcntl(file.get(), F_OFD_GETLK, &whole) == 0 && whole.l_type != F_UNLCK;
 }
 
+/// Whether /proc/locks names a process that locked the file and has not ended.
+bool has_living_holder(const FileDescriptor& file) {
+  struct stat status{};
+  std::ifstream locks("/proc/locks");
+  if (!locks || fstat(file.get(), &status) != 0) return true;
+  for (std::string line, skipped, pid, inode; std::getline(locks, line);) {
+    std::istringstream(line) >> skipped >> skipped >> skipped >> skipped >> pid >> inode;
+    if (!inode.ends_with(fmt::format(":{}", status.st_ino))) continue;
+    if (pid == "-1" || access(("/proc/" + pid + "/root").c_str(), F_OK) == 0 || errno != ENOENT) {
+      return true;
+    }
+  }
+  return false;
+}
+
 Status guard_file(const std::string& path, DeviceAccess access, Claim& claim) {
   const bool exclusive = access == DeviceAccess::kExclusive;
   if ((exclusive && has_record_locks(claim.file)) || !try_lock(claim.file, exclusive)) {
-    return in_use(path, "another process has it locked; stop that process first");
+    const Status locked = in_use(path, "another process has it locked; stop that process first");
+    return has_living_holder(claim.file) ? locked : Status(EAGAIN, locked.message());
   }
   for (const SysfsDevice& loop : SysfsDevice::attached_loops()) {
     std::error_code unreachable;
@@ -84,12 +104,15 @@ Status try_claim(const std::string& path, DeviceAccess access, Claim& claim) {
 }  // namespace
 
 Claim Claim::take(const std::string& path, const OpenOptions& options) {
-  const auto deadline = std::chrono::steady_clock::now() + options.busy_wait;
+  const auto start = std::chrono::steady_clock::now();
   for (;; std::this_thread::sleep_for(kClaimRetry)) {
     Claim claim;
     const Status status = try_claim(path, options.access, claim);
     if (status.ok()) return claim;
-    if (status.code() != EBUSY || std::chrono::steady_clock::now() >= deadline) status.or_throw();
+    const Duration waited = std::chrono::steady_clock::now() - start;
+    const bool may_clear = (status.code() == EBUSY && waited < options.busy_wait) ||
+                           (status.code() == EAGAIN && waited < kDeadHolderWait);
+    if (!may_clear) status.or_throw();
   }
 }
 

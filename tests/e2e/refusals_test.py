@@ -5,11 +5,12 @@ import re
 import resource
 import socket
 import struct
+import subprocess
 import unittest
 
 import nbd
 
-from support import BLOCK, MIB, PATIENCE, TENURE, Case, noise
+from support import BLOCK, MIB, PATIENCE, TENURE, Case, Daemon, noise
 
 
 class Usage(Case):
@@ -98,6 +99,14 @@ class Serve(Case):
         self.assert_refused([*self.command, "--control", daemon.control], "in use")
         self.assertFalse(daemon.status()["cache_failed"])
         self.assert_same(self.disk.read_bytes(), noise(16 * MIB, 1))
+
+    def test_the_lock_of_a_dead_process_is_waited_for(self):
+        with open(self.cache, "rb") as held:
+            self.run_tool("flock", held.fileno(), pass_fds=[held.fileno()])
+            daemon = Daemon(self, self.command[1:])
+            with self.assertRaises(subprocess.TimeoutExpired):
+                daemon.process.wait(3)  # A living holder would have had it refused by now.
+        daemon.await_notice("READY=1")
 
     def test_one_device_twice(self):
         self.path("link").symlink_to(self.cache)
