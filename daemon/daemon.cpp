@@ -123,7 +123,7 @@ Status Daemon::start_serving() {
     if (!settings_.ublk && settings_.nbd.empty()) {
       log_warning("neither --nbd nor --ublk is given, so no client can reach the volumes");
     }
-    if (preloader_) tasks_.spawn(preloader_->run(*cache_));
+    if (preloader_) tasks_.spawn(preloader_->run(*loop_, *cache_));
     start_listening();
   } catch (const Failure& failure) {
     return {EIO, failure.what()};

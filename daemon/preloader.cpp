@@ -20,7 +20,7 @@ Preloader::Preloader(const Settings& settings)
   }
 }
 
-Task<> Preloader::run(Cache& cache) {
+Task<> Preloader::run(Loop& loop, Cache& cache) {
   const std::vector<VolumeId> volumes = cache.volumes();
   std::vector<PlannedExtent> extents = std::move(extents_);
   size_t outside = 0;
@@ -35,13 +35,16 @@ Task<> Preloader::run(Cache& cache) {
     log_warning("{} extents of the plan lie beyond their disks, and are skipped", outside);
 
   Status first_error;
+  std::vector<bool> gone(volumes.size());  // Detached or stopping.
   for (const PlannedExtent& planned : extents) {
-    if (planned.extent.length == 0_B) continue;
+    if (planned.extent.length == 0_B || gone[planned.volume]) continue;
+    co_await loop.yield();  // An extent that is cached already takes no I/O, so it would not.
     const Status status =
         co_await cache.preload(volumes[planned.volume], planned.extent, planned.retention);
+    gone[planned.volume] = status.code() == ECANCELED || status.code() == ENODEV;
     if (status.ok()) progress_.loaded += planned.extent.length;
     first_error.update(status);
-    if (status.code() == ECANCELED || status.code() == ENOSPC) break;
+    if (status.code() == ENOSPC) break;
   }
   progress_.running = false;
   const std::string summary = fmt::format("preloaded {} of {}", format_bytes(progress_.loaded),

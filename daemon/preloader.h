@@ -21,7 +21,7 @@ class Preloader {
   explicit Preloader(const Settings& settings);
 
   /// Ends when the plan is loaded, no more fits, or the cache stops.
-  Task<> run(Cache& cache);
+  Task<> run(Loop& loop, Cache& cache);
 
   [[nodiscard]] const PreloadProgress& progress() const { return progress_; }
 
