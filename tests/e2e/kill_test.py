@@ -84,6 +84,11 @@ class VerifyingClient:
         for sector in sectors:
             del self.allowed[sector][:-1]
 
+    def flush(self, client):
+        client.flush()
+        self.make_durable(self.unflushed)
+        self.unflushed.clear()
+
     def work(self, client, batches):
         for _ in range(batches):
             for cookie, on_success in self.submit_batch(client):
@@ -91,9 +96,7 @@ class VerifyingClient:
                     client.poll(-1)
                 on_success()
             if self.chance.random() < 0.3:
-                client.flush()
-                self.make_durable(self.unflushed)
-                self.unflushed.clear()
+                self.flush(client)
 
 
 class Kill(Case):
@@ -129,9 +132,13 @@ class Kill(Case):
                 model.work(client, batches=5)
                 client.pread(WARM, WARM_AT)
             erasures += daemon.status()["erasures"]
-            model.submit_batch(client)
-            client.aio_flush()
-            time.sleep(chance.random() * 0.003)
+            # Any pause after the flush would let the background hide one that did nothing.
+            model.work(client, batches=1)
+            model.flush(client)
+            if chance.random() < 0.6:
+                model.submit_batch(client)
+                client.aio_flush()
+                time.sleep(chance.random() * 0.003)
             daemon.kill()
             if chance.random() < 0.25:
                 recovering = Daemon(self, ["--cache", cache, "--backing", disk, *options])
