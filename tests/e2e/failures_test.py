@@ -178,9 +178,20 @@ class ChangedDisks(OneDisk):
         client = daemon.connect()
         self.assertEqual(client.get_size(), 20 * MIB)
         self.assert_same(client.pread(MIB, 0), NEW)
+        daemon.ask("flush")
         daemon.stop()
         os.truncate(self.disk, 18 * MIB)
         self.assert_refused(["serve", *self.devices], "shrunk from 20 MiB to 18 MiB")
+        self.tenure("detach", "--force", "--backing", self.disk)
+        self.assertEqual(self.serve(self.cache, self.disk).connect().get_size(), 18 * MIB)
+
+    def test_dirty_data_can_be_forced_onto_a_copy_of_the_disk(self):
+        self.leave_dirty(self.cache, self.disk, data=NEW)
+        self.make_disk("copy", seed=1).rename(self.disk)
+        self.assert_refused(["flush", *self.devices], "bound to another disk")
+        self.tenure("flush", "--force", *self.devices)
+        self.assert_same(read_at(self.disk, 0, MIB), NEW)
+        self.serve(self.cache, self.disk).stop()
 
 
 class FailingDisks(OneDisk):
