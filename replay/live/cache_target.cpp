@@ -3,6 +3,7 @@
 #include <random>
 
 #include "ftl/cache.h"
+#include "replay/offline/oracle_target.h"
 
 namespace tenure {
 namespace {
@@ -72,12 +73,18 @@ class CacheTarget : public ReplayTarget {
 }  // namespace
 
 void check_replay_policy(const SimCase& settings) {
+  if (settings.policy == kOraclePolicy) return check_oracle_replay(settings);
   online_policy(settings.policy, settings.parameters);
 }
 
-std::unique_ptr<ReplayTarget> open_cache_target(Loop& loop, const Trace& /*trace*/,
+std::unique_ptr<ReplayTarget> open_cache_target(Loop& loop, const Trace& trace,
                                                 const SimCase& settings, Layout layout,
                                                 Device& flash, Device& disk) {
+  if (settings.policy == kOraclePolicy) {
+    auto oracle = make_oracle_target(loop, trace, settings, layout, flash, disk);
+    loop.run(format_cache(flash, layout, new_replay_cache_id())).or_throw();
+    return oracle;
+  }
   return std::make_unique<CacheTarget>(
       loop, settings, online_policy(settings.policy, settings.parameters), layout, flash, disk);
 }

@@ -13,6 +13,7 @@
 #include "replay/live/device_target.h"
 #include "replay/live/fit.h"
 #include "replay/live/guards.h"
+#include "replay/offline/oracle_target.h"
 #include "replay/progress_bar.h"
 #include "replay/sim/engine_sim.h"
 
@@ -33,6 +34,12 @@ void refuse_shared_devices(const TraceSummary& trace, const ReplaySetup& setup) 
   }
 }
 
+/// `oracle` gets its over-provisioning on top of the cache size.
+Layout replay_layout(SimCase settings) {
+  if (settings.policy == kOraclePolicy) settings.cache_size = oracle_flash_size(settings);
+  return layout_for(settings);
+}
+
 /// The cache device, checked but not yet written.
 struct ClaimedCache {
   std::unique_ptr<Device> flash;
@@ -45,7 +52,7 @@ ClaimedCache claim_flash(EventLoop& loop, const std::string& path, const ReplayS
   if (!sized && !is_nbd_uri(path) && !std::filesystem::exists(path)) {
     throw UsageError(path + " does not exist: give --cache-size to create it");
   }
-  if (sized) provide_sparse_file(path, layout_for(settings).device_size());
+  if (sized) provide_sparse_file(path, replay_layout(settings).device_size());
   ClaimedCache cache{open_device(loop, path)};
   const DeviceInfo info = cache.flash->info();
   const std::optional<Layout> found = claim_cache(loop, *cache.flash, path, setup.overwrite);
@@ -55,7 +62,7 @@ ClaimedCache claim_flash(EventLoop& loop, const std::string& path, const ReplayS
     throw UsageError("--cache-size is not for a zoned device: use tenure format --size");
   }
   if (sized) {
-    cache.layout = layout_for(settings);
+    cache.layout = replay_layout(settings);
   } else if (found && found->container_size == settings.container_size) {
     cache.layout = *found;
   } else {

@@ -11,7 +11,6 @@
 #include "io/task_group.h"
 #include "replay/offline/block_accesses.h"
 #include "replay/offline/modelled_ssd.h"
-#include "replay/offline/oracle.h"
 
 namespace tenure {
 namespace {
@@ -229,20 +228,32 @@ Bytes oracle_flash_size(const SimCase& sim_case) {
   return blocks_to_bytes(drive_geometry(sim_case.cache_size, sim_case).physical_pages());
 }
 
-std::unique_ptr<ReplayTarget> make_oracle_target(Loop& loop, const Trace& trace,
-                                                 const SimCase& sim_case, Device& flash,
-                                                 Extent area, Device& disk) {
-  if (sim_case.mode != Mode::kWriteThrough || sim_case.dram > 0_B || flash.info().zones) {
-    throw UsageError(
-        "oracle replays only in write-through, without --dram, on a device without zones");
+void check_oracle_replay(const SimCase& settings) {
+  if (settings.mode != Mode::kWriteThrough || settings.dram > 0_B) {
+    throw UsageError("oracle replays only in write-through, and without --dram");
   }
-  if (const Bytes needed = oracle_flash_size(sim_case); needed > area.length) {
-    throw UsageError(
-        fmt::format("oracle needs {} for a cache of {} and its over-provisioning, and {} has {}",
-                    format_bytes(needed), format_bytes(sim_case.cache_size), flash.info().name,
-                    format_bytes(area.length)));
+}
+
+std::unique_ptr<ReplayTarget> make_oracle_target(Loop& loop, const Trace& trace, SimCase settings,
+                                                 const Layout& layout, Device& flash,
+                                                 Device& disk) {
+  check_oracle_replay(settings);
+  if (flash.info().zones) throw UsageError("oracle does not replay on a zoned device");
+  settings.container_size = layout.container_size;
+  if (settings.cache_size == 0_B) {
+    const double containers = layout.data_containers / (1 + settings.over_provisioning);
+    settings.cache_size =
+        layout.container_size *
+        std::min<uint64_t>(static_cast<uint64_t>(containers), layout.data_containers - 1);
   }
-  return std::make_unique<OracleTarget>(loop, trace, sim_case, flash, area.offset, disk);
+  if (const Bytes needed = oracle_flash_size(settings); needed > layout.data_size()) {
+    throw UsageError(fmt::format(
+        "oracle needs {} for a cache of {} and its over-provisioning, and {} has room for {}",
+        format_bytes(needed), format_bytes(settings.cache_size), flash.info().name,
+        format_bytes(layout.data_size())));
+  }
+  return std::make_unique<OracleTarget>(loop, trace, settings, flash,
+                                        layout.container_offset(ContainerId{0}), disk);
 }
 
 }  // namespace tenure

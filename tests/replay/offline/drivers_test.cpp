@@ -139,7 +139,9 @@ class OracleTargetTest : public testing::Test {
   }
 
   std::unique_ptr<ReplayTarget> open(const Trace& trace) {
-    return make_oracle_target(loop_, trace, case_, flash_, {Offset{4096}, 508_KiB}, disk_);
+    const Layout layout{
+        .container_size = 16_KiB, .container_stride = 16_KiB, .data_containers = 31};
+    return make_oracle_target(loop_, trace, case_, layout, flash_, disk_);
   }
 
   SimLoop loop_;
@@ -170,7 +172,7 @@ TEST_F(OracleTargetTest, FailsOnARequestThatWasNotPlannedAndOnAFlashError) {
     return op == DeviceOp::kWrite ? ENOSPC : 0;
   };
   EXPECT_EQ(loop_.run(send_all(*open(trace))).code(), ENOSPC);
-  case_.cache_size = 504_KiB;
+  case_.cache_size = 496_KiB;
   EXPECT_THAT([&] { open(trace); }, ThrowsMessage<UsageError>(HasSubstr("over-provisioning")));
 }
 
