@@ -147,12 +147,9 @@ class S3FifoUnitCache final : public UnitCache {
     while (lists_.size(kSmall) + lists_.size(kMain) == capacity_) {
       const bool main_is_over = lists_.size(kMain) > capacity_ - small_capacity_;
       outcome.evicted = main_is_over || lists_.empty(kSmall) ? evict_main() : evict_small();
-      warm_ = true;
     }
-    const bool skips_probation =
-        list == kGhost || (!warm_ && lists_.size(kSmall) >= small_capacity_);
     uses_[item] = 0;
-    lists_.push_back(skips_probation ? kMain : kSmall, item);
+    lists_.push_back(list == kGhost ? kMain : kSmall, item);
     return outcome;
   }
   bool remove(uint32_t item) override {
@@ -192,7 +189,6 @@ class S3FifoUnitCache final : public UnitCache {
 
   uint32_t capacity_;
   uint32_t small_capacity_;
-  bool warm_ = false;  // It has been full.
   IndexLists lists_;
   std::vector<uint8_t> uses_;
 };

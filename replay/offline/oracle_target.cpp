@@ -7,6 +7,7 @@
 #include <numeric>
 #include <unordered_map>
 
+#include "base/copy_bytes.h"
 #include "base/text.h"
 #include "io/task_group.h"
 #include "replay/offline/block_accesses.h"
@@ -38,7 +39,7 @@ class OracleStore {
 
   Task<Status> read(uint32_t stay, std::optional<uint32_t> page, std::span<std::byte> block) {
     if (page) co_return co_await flash_.read(start_ + blocks_to_bytes(*page), block);
-    std::ranges::copy(blocks_of(frames_, frame_of_.at(stay)), block.begin());
+    copy_bytes(blocks_of(frames_, frame_of_.at(stay)), block);
     co_return Status();
   }
 
@@ -57,8 +58,7 @@ class OracleStore {
     }
     for (const ContainerPacker::Seal& seal : moves.sealed) {
       for (size_t page = 0; page < pages_; ++page) {
-        std::ranges::copy(blocks_of(frames_, frame_of_.at(seal.stays[page])),
-                          blocks_of(container_, page).begin());
+        copy_bytes(blocks_of(frames_, frame_of_.at(seal.stays[page])), blocks_of(container_, page));
         release_frame(seal.stays[page]);
       }
       TENURE_CO_TRY(flash_.write(container_extent(seal.container).offset, container_.span()));
@@ -73,7 +73,7 @@ class OracleStore {
   void hold(uint32_t stay, std::span<const std::byte> block) {
     TENURE_CHECK(!free_frames_.empty());
     frame_of_[stay] = free_frames_.back();
-    std::ranges::copy(block, blocks_of(frames_, free_frames_.back()).begin());
+    copy_bytes(block, blocks_of(frames_, free_frames_.back()));
     free_frames_.pop_back();
   }
   void release_frame(uint32_t stay) {
@@ -179,7 +179,7 @@ class OracleTarget final : public ReplayTarget {
       reads.spawn(read_disk(request, first, index - first));
     }
     TENURE_CO_TRY(reads.join());
-    std::ranges::copy(blocks_.span().subspan(offset.value % kBlockSize, data.size()), data.begin());
+    copy_bytes(blocks_.span().subspan(offset.value % kBlockSize, data.size()), data);
     block_reads_ += request.blocks();
     co_return co_await advance(request);
   }
@@ -192,7 +192,7 @@ class OracleTarget final : public ReplayTarget {
     if (request.extent.end().value % kBlockSize != 0 && (head == 0 || request.blocks() > 1)) {
       TENURE_CO_TRY(read_disk(request, request.blocks() - 1, 1));
     }
-    std::ranges::copy(data, blocks_.span().subspan(head).begin());
+    copy_bytes(data, blocks_.span().subspan(head));
     TENURE_CO_TRY(
         disk_.write(Offset{offset.value - head}, blocks_of(blocks_, 0, request.blocks())));
     co_return co_await advance(request);

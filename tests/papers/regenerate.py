@@ -11,6 +11,7 @@ import random
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from statistics import mean
 
 SOURCE = pathlib.Path(__file__).resolve().parents[2]
@@ -88,7 +89,7 @@ def saving(rows, baseline, figure="erasures"):
 
 def gap(result, name):
     return (f"beaten in {result[name + '_beaten']} of {result[name + '_cases']} small cases, by "
-            f"{float(result[name + '_mean_gap']):.1%} over all and "
+            f"{float(result[name + '_mean_gap']):.1%} on average over all, and "
             f"{float(result[name + '_worst_gap']):.0%} at worst")
 
 
@@ -203,17 +204,21 @@ for 1,000 files, with Zipf exponents 0.65 and 0.95. Online: 100,000 Poisson requ
     ("On small caches DARE does 2 to 3 times less damage than FiF, with the same misses",
      f"{span(small, '.2f')} times less with room for 50 files", max(small) >= 2),
     ("That ratio nears 1 as the cache grows", f"{span(large, '.2f')} with room for 600",
-     max(large) < min(small)),
+     max(large) <= 1.1),
     ("LRU, FIFO and random do far more damage than DARE", f"{span(classic, '.2f')} times as much",
      min(classic) >= 2),
     ("No policy with as few misses does less damage than DARE (theorem 1)",
      f"by brute force, DARE is {gap(optimum, 'dare')}", optimum["dare_beaten"] == "0"),
     ("DARE-Δ does 2 to 4 times less damage than LRU, FIFO and random at their best fixed retention",
-     f"at the same miss ratio, they do {span(ratios, '.2f')} times its damage", min(ratios) >= 2),
+     f"where they reach its miss ratio, they do {span(ratios, '.2f')} times its damage", min(ratios) >= 2),
     ("Damage falls as Δ rises", "see the curve below", falls))}
 
+With square damage, the few files that stay for the whole run outweigh all the rest. DARE keeps them
+as long as FiF does, and the classic policies, which miss more, write them several times for less.
+
 DARE-Δ draws retentions from an exponential distribution, whose mean square is twice that of a fixed
-retention of the same mean. Damage as a multiple of DARE-Δ's:
+retention of the same mean. Its gain is in a small cache, where the others cannot reach its miss
+ratio at any retention. Damage as a multiple of DARE-Δ's:
 
 {table(["Zipf", "Δ", "Room, in files", "DARE-Δ's miss ratio", "LRU", "FIFO", "Random"],
        [(zipf, delta, capacity, f"{rows['dare-delta']['miss_ratio']:.3f}",
@@ -227,12 +232,28 @@ The solver's damage per request, for 200 files with Zipf exponent 0.85:
 """
 
 
+def write_object_trace(path, zipf):
+    """As in the paper, reads and writes rank the objects independently."""
+    generator = random.Random(1)
+    objects, requests = 10_000, 250_000
+    sizes = [4096 * round(256 * 16**generator.random()) for _ in range(objects)]
+    ranked = {op: generator.sample(range(objects), objects) for op in ("read", "write")}
+    weights = [rank**-zipf for rank in range(1, objects + 1)]
+    lines = ["time_s,op,offset_bytes,size_bytes"]
+    for number, rank in enumerate(generator.choices(range(objects), weights, k=requests)):
+        op = "write" if generator.random() < 0.2 else "read"
+        chosen = ranked[op][rank]
+        lines.append(f"{number / 10},{op},{chosen << 24},{sizes[chosen]}")
+    path.write_text("\n".join(lines))
+    return path
+
+
 def hgreedy_section(lab):
     placement, costs = [], []
     for zipf in (0.7, 0.8, 0.9):
-        study = lab.tenure(
-            "plan", "tiers", f"poisson:objects=20000,requests=500000,alpha={zipf},writes=20%,"
-            "request-size=1MiB..16MiB,rate=10", "--dram", "5%", "--nvm", "80%")
+        trace = write_object_trace(lab.scratch / "objects.csv", zipf)
+        study = lab.tenure("plan", "tiers", trace, "--dram", "5%", "--nvm", "80%",
+                           "--write-exponent", "0,2")
         placement.append({(row["policy"], row["h"]): row for row in study["placement"]})
         costs.append({(row["policy"], row["h"]): row for row in study["costs"]})
 
@@ -252,10 +273,10 @@ def hgreedy_section(lab):
     faster = figure(costs, "access_seconds", "nvm-only", 0) / figure(costs, "access_seconds")
     return f"""## Sethi and Suri, NV-FogStore (H-Greedy)
 
-500,000 Poisson requests, 10 a second and a fifth of them writes, for 20,000 objects of 1 to 16 MiB.
+250,000 requests, 10 a second and a fifth of them writes, for 10,000 objects of 1 to 16 MiB.
 DRAM holds 5% of the bytes and NVM 80%. Figures are means over Zipf exponents 0.7, 0.8 and 0.9, with
-h = 2 unless stated. Time, power and cost are modelled. Our reads and writes share one popularity;
-the paper's are independent, which leaves h more to separate.
+h = 2 unless stated. Time, power and cost are modelled. Power and cost rise with the request rate,
+which the paper does not give.
 
 {claims(
     ("Raising h from 0 to 2 lowers NVM's share of the writes",
@@ -347,13 +368,14 @@ def main(build, output):
     missing = [flags[0] for flags, _ in CASES.values() if not (TRACES / flags[0]).exists()]
     if missing:
         sys.exit(f"{TRACES} lacks {', '.join(missing)}; set TENURE_TRACES to their folder")
-    sections = [INTRODUCTION]
-    with tempfile.TemporaryDirectory() as scratch:
-        lab = Lab(pathlib.Path(build).resolve(), pathlib.Path(scratch))
-        for section in (belady_section, dare_section, hgreedy_section, prac_section):
-            print(section.__name__.replace("_", " "), file=sys.stderr)
-            sections.append(section(lab))
-    pathlib.Path(output).write_text("\n".join(sections), encoding="utf-8")
+
+    def measure(section):
+        with tempfile.TemporaryDirectory() as scratch:
+            return section(Lab(pathlib.Path(build).resolve(), pathlib.Path(scratch)))
+
+    with ThreadPoolExecutor() as pool:
+        sections = pool.map(measure, (belady_section, dare_section, hgreedy_section, prac_section))
+        pathlib.Path(output).write_text("\n".join([INTRODUCTION, *sections]), encoding="utf-8")
 
 
 if __name__ == "__main__":
