@@ -75,11 +75,13 @@ Trace shrink_trace(const Trace& trace, Bytes room, bool may_wrap) {
     return pack_trace(trace, std::move(touched));
   }
   if (may_wrap) return wrap_trace(trace, room);
-  throw Failure(fmt::format(
-      "the trace touches {} ({} bytes), and the disk holds {}. Use a larger one (a sparse file "
-      "will "
-      "do), or give --wrap to let distinct blocks share places",
-      format_bytes(trace.working_set()), trace.working_set().count, format_bytes(room)));
+  throw Failure(
+      fmt::format("the trace touches {} ({} bytes), and the disk holds {} ({}). Use a larger one "
+                  "(a sparse file "
+                  "will "
+                  "do), or give --wrap to let distinct blocks share places",
+                  format_bytes(trace.working_set()), trace.working_set().count, format_bytes(room),
+                  room.count));
 }
 
 bool align_request(TraceRequest& request, Bytes sector_size) {
