@@ -77,9 +77,7 @@ Trace shrink_trace(const Trace& trace, Bytes room, bool may_wrap) {
   if (may_wrap) return wrap_trace(trace, room);
   throw Failure(
       fmt::format("the trace touches {} ({} bytes), and the disk holds {} ({}). Use a larger one "
-                  "(a sparse file "
-                  "will "
-                  "do), or give --wrap to let distinct blocks share places",
+                  "(a sparse file will do), or give --wrap to let distinct blocks share places",
                   format_bytes(trace.working_set()), trace.working_set().count, format_bytes(room),
                   room.count));
 }

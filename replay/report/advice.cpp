@@ -149,8 +149,7 @@ void explain_choice(Advice& advice, const TraceSummary& trace, const SweepResult
     const double traffic = static_cast<double>((trace.read_bytes + trace.written_bytes).count);
     advice.reasons.push_back(
         fmt::format("The trace has no timestamps, so wear has no daily rate. Each terabyte that "
-                    "clients read or "
-                    "write costs {} of flash writes.",
+                    "clients read or write costs {} of flash writes.",
                     decimal_bytes(1e12 * static_cast<double>(writes_of(choice).count) / traffic)));
     return;
   }

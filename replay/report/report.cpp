@@ -272,10 +272,8 @@ class ReportWriter {
     return fmt::format(
         "Every figure is simulated by tenure sim from a cold start, with {} containers in {} mode "
         "and {}. Policies that the daemon can run use its own engine; those marked as models do "
-        "not. "
-        "The recommendation takes the smallest size within {:.0f} points of the best hit ratio, "
-        "and "
-        "there the fewest writes within {:.0f} point of the best.",
+        "not. The recommendation takes the smallest size within {:.0f} points of the best hit "
+        "ratio, and there the fewest writes within {:.0f} point of the best.",
         format_bytes(common.container_size), mode_name(common.mode),
         common.dram > 0_B ? format_bytes(common.dram) + " of DRAM" : "no DRAM tier",
         Advice::kWorthwhileGain * 100, Advice::kTie * 100);
