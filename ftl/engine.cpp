@@ -1,6 +1,7 @@
 #include "ftl/engine.h"
 
 #include <algorithm>
+#include <cerrno>
 #include <utility>
 
 namespace tenure {
@@ -66,6 +67,12 @@ Instant Engine::tick() {
   const Instant now = loop.now();
   budget.pass(now - std::exchange(last_tick, now));
   return now;
+}
+
+Status Engine::check_attached(VolumeId volume_id) const {
+  const bool known = raw(volume_id) < kMaxVolumes && volume_table[raw(volume_id)];
+  if (known && volume(volume_id).requests.is_open()) return {};
+  return {ENODEV, "the volume is not attached"};
 }
 
 Volume& Engine::add_volume(VolumeRecord record, Device* disk) {

@@ -56,6 +56,7 @@ struct Engine {
 
   [[nodiscard]] Volume& volume(VolumeId volume_id) const { return *volume_table[raw(volume_id)]; }
   [[nodiscard]] Volume& volume_of(BlockKey key) const { return volume(key.volume()); }
+  Status check_attached(VolumeId volume_id) const;
   Volume& add_volume(VolumeRecord record, Device* disk);
   /// Drops the volume's blocks that `doomed` picks, and returns how many. With the collector
   /// running, a block may move out of its way.

@@ -29,8 +29,9 @@ Life::~Life() {
 
 void Life::narrate(const char* what, Extent extent, uint32_t version, const Status& status) const {
   if (!world_.narrated) return;
-  log_info("{:.6f} {} sectors {}+{} version {} {}", to_seconds(world_.loop.now().time_since_epoch()),
-           what, extent.offset.value / kSectorSize, extent.length.count / kSectorSize, version,
+  log_info("{:.6f} {} sectors {}+{} version {} {}",
+           to_seconds(world_.loop.now().time_since_epoch()), what,
+           extent.offset.value / kSectorSize, extent.length.count / kSectorSize, version,
            status.message());
 }
 
@@ -82,7 +83,8 @@ Task<bool> Life::recover() {
   world_.set_faults(world_.random.chance(0.05) ? world_.draw_faults() : Faults());
   const CacheOptions options = world_.draw_options();
   mode_ = options.mode;
-  log_info("start in {} with {} and {} bytes of DRAM", mode_name(mode_), options.policy.name, options.dram.count);
+  log_info("start in {} with {} and {} bytes of DRAM", mode_name(mode_), options.policy.name,
+           options.dram.count);
   Result<std::unique_ptr<Cache>> opened = co_await Cache::open(
       world_.loop, world_.cache_device(), world_.backings(), options, world_.ledger);
   const bool had_faults = !world_.faults.none();

@@ -43,7 +43,8 @@ int main(int argc, char** argv) {
   uint64_t seed = argc > 2 ? std::strtoull(arguments[2], nullptr, 10) : 1;
   for (; seen.crashes < crashes; ++seed) {
     reproduce_line = fmt::format("Reproduce it with: crash_simulator 1 {}\n", seed);
-    const std::string problem = simulate(Scenario{.seed = seed, .crashes = 100, .narrated = crashes == 1}, seen);
+    const std::string problem =
+        simulate(Scenario{.seed = seed, .crashes = 100, .narrated = crashes == 1}, seen);
     if (problem.empty()) continue;
     fmt::print(stderr, "seed {}: {}\n{}", seed, problem, reproduce_line);
     return 1;

@@ -40,7 +40,8 @@ World::World(const Scenario& scenario)
 
 void World::make_flash() {
   const Bytes container = random.chance(0.9) ? 32_KiB : 80_KiB;
-  layout = Layout::for_data(container * (4 + random.below(random.chance(0.2) ? 13 : 6)), container).or_throw();
+  layout = Layout::for_data(container * (4 + random.below(random.chance(0.2) ? 13 : 6)), container)
+               .or_throw();
   DeviceInfo info{.name = "flash", .identity = "flash"};
   if (random.chance(0.5)) info.sector_size = 4_KiB;
   if (random.chance(0.3)) {
