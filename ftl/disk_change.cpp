@@ -22,7 +22,7 @@ Task<bool> drop_copies(Engine& engine, Volume& volume, BlockRange range, Doomed 
     met_dirty |= dirty;
     if (dirty ? doomed == Doomed::kAll
               : !(spare_rewritable && engine.appender.is_rewritable(*slot))) {
-      engine.catalog.drop(*slot, Departure::kOverwritten);
+      engine.catalog.drop(*slot, spare_rewritable ? Departure::kOverwritten : Departure::kDropped);
     }
   }
   co_return met_dirty;

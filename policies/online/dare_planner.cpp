@@ -16,6 +16,7 @@ constexpr double kHistoryStepsPerLap = 64;
 /// Counts and estimates fade over this many laps.
 constexpr double kRateMemory = 16;
 constexpr double kMissMemory = 4;
+constexpr double kTolerance = 0.02;
 constexpr double kFirstRetention = 1.0 / 64;
 constexpr double kLogMultiplierLimit = 80;
 
@@ -86,7 +87,6 @@ void DarePlanner::estimate_rates(double laps) {
 // reads, of evictions, or of blocks that outlast their retention in a container.
 void DarePlanner::steer(double laps) {
   constexpr double kGain = 2;
-  constexpr double kTolerance = 0.02;
   const double misses = std::exchange(round_misses_, 0);
   const double kept = std::exp(-laps / kMissMemory);
   recent_misses_ = recent_misses_ * kept + misses;
@@ -107,9 +107,16 @@ void DarePlanner::steer(double laps) {
   if (excess < 0 || !at_limit) log_multiplier_ += kGain * turnovers * excess;
   log_multiplier_ = std::clamp(log_multiplier_, -kLogMultiplierLimit, kLogMultiplierLimit);
 
+  judge_feasibility(turnovers, at_limit || now_ - last_eviction_ < kMissMemory);
+}
+
+// The multiplier swings a little before it settles, so only a lasting shortfall counts.
+void DarePlanner::judge_feasibility(double turnovers, bool cramped) {
   const double achieved = recent_misses_ / recent_reads_;
-  const bool cramped = at_limit || now_ - last_eviction_ < kMissMemory;
-  feasible_ = achieved <= settings_.delta + kTolerance || !cramped || now_ < 3 * kMissMemory;
+  const double patience = achieved > settings_.delta + 0.15 ? 4 : 24;
+  const bool short_of_target = cramped && achieved > settings_.delta + 1.5 * kTolerance;
+  shortfall_turnovers_ = short_of_target ? shortfall_turnovers_ + turnovers : 0;
+  feasible_ = shortfall_turnovers_ < patience;
   if (!feasible_ && !std::exchange(warned_, true)) {
     log_warning(
         "policy dare cannot meet its miss target of {}: {:.3f} of block reads miss; raise "

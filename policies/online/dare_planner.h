@@ -56,6 +56,7 @@ class DarePlanner {
 
   void estimate_rates(double laps);
   void steer(double laps);
+  void judge_feasibility(double turnovers, bool cramped);
   void solve();
 
   DareSettings settings_;
@@ -76,6 +77,7 @@ class DarePlanner {
       0;  ///< Misses beyond the target; fades slowly, as `lasting_reads_` does.
   double lasting_reads_ = 0;
   int64_t cached_ = 0;
+  double shortfall_turnovers_ = 0;
   bool feasible_ = true;
   bool warned_ = false;
 };

@@ -74,18 +74,20 @@ class TenurePolicy final : public Policy {
     } else {
       price_.note_candidate(wanted && !access.rewritable);
     }
-    return {.store = wanted || !settings_.admission || (!filled_ && price_.plentiful()),
+    return {.store = wanted || !settings_.admission || (has_room() && price_.plentiful()),
             .placement = placement_of(last)};
   }
 
   void placed(Slot slot, BlockKey /*key*/, Placement placement, Arrival arrival) override {
     if (arrival == Arrival::kCopiedForward) price_.note_copy();
+    if (arrival == Arrival::kAdmitted && vacated_ > 0) --vacated_;
     slots_[raw(slot)] = placement.ticket != 0 ? static_cast<uint32_t>(placement.ticket)
                                               : pack({.type = kVouchedFor, .stamp = now_});
     ++live_[raw(shape_.container_of(slot))];
   }
 
-  void removed(Slot slot, BlockKey /*key*/, Departure /*departure*/) override {
+  void removed(Slot slot, BlockKey /*key*/, Departure departure) override {
+    if (departure == Departure::kDropped) vacated_ = std::min(vacated_ + 1, shape_.slots());
     slots_[raw(slot)] = 0;
     const ContainerId container = shape_.container_of(slot);
     if (--live_[raw(container)] == 0 && ranking_.contains(container)) rank(container);
@@ -220,6 +222,9 @@ class TenurePolicy final : public Policy {
     return {.stream = classes_[last.type.id].stream, .ticket = pack(last)};
   }
 
+  /// Whether a block would take nobody's place.
+  [[nodiscard]] bool has_room() const { return !filled_ || vacated_ > 0; }
+
   [[nodiscard]] float worth(uint32_t packed) const {
     if (packed == 0) return 0;
     const LastAccess last = unpack(packed);
@@ -238,7 +243,10 @@ class TenurePolicy final : public Policy {
     // have emptied the cache. So in a flood new blocks displace each other, and not those seen
     // thrice.
     const LastAccess last = unpack(packed);
-    if (last.type.frequency() == 0) return novelty_ > kFloodNovelty ? 0.1F * cost : cost;
+    if (last.type.frequency() == 0) {
+      const bool suspect = !last.type.write() || last.type.scan();
+      return suspect && novelty_ > kFloodNovelty ? 0.1F * cost : cost;
+    }
     const bool proven =
         last.type.frequency() >= 2 && ticks_since(last.stamp, now_) < 16 * kTicksPerLap;
     return proven ? std::max(cost, 0.2F * price_.copy_price()) : cost;
@@ -275,7 +283,8 @@ class TenurePolicy final : public Policy {
   double demand_ = 0;
   double novelty_ = 0;  ///< The share of the last eighth of a lap that went to new blocks.
   uint32_t hand_ = 0;
-  bool filled_ = false;  ///< Until the first reclaim, a block takes nobody's place.
+  bool filled_ = false;
+  uint64_t vacated_ = 0;  ///< Slots that discards and detaches emptied, less admissions since.
 };
 
 }  // namespace

@@ -11,16 +11,16 @@ namespace {
 constexpr double kLowestPrice = 0.02;
 constexpr double kHighestPrice = 3;
 /// A copy also takes a read, and keeps its victim from freeing that slot.
-constexpr double kCopyMarkup = 1.5;
+constexpr double kCopyMarkup = 1.25;
 constexpr double kLowestCopyPrice = 0.15;
 /// A made-up budget is no reason to turn away a block that is likely to be read.
 constexpr double kHighestOwnPrice = 0.25;
 /// Of the candidates. The rest leaves room for metadata.
 constexpr double kOwnShare = 0.93;
 
-constexpr double kProportionalGain = 4;
+constexpr double kProportionalGain = 8;
 constexpr double kIntegralGain = 0.3;
-constexpr double kTargetBalance = 0.25;
+constexpr double kTargetBalance = 0.12;
 
 }  // namespace
 
@@ -38,7 +38,7 @@ double WritePrice::unit_bytes() const {
 }
 
 bool WritePrice::plentiful() const {
-  return !budget_.limited() || budget_.balance() > unit_bytes() * kTargetBalance / 2;
+  return !budget_.limited() || budget_.balance() > unit_bytes() * kTargetBalance;
 }
 
 void WritePrice::adjust() {
