@@ -27,7 +27,7 @@ UNIT
   # An emulated CPU on a busy host can miss the usual limits.
   printf '[Manager]\nDefaultTimeoutStartSec=10min\nDefaultDeviceTimeoutSec=10min\n' \
     >/etc/systemd/system.conf
-  exec /lib/systemd/systemd --unit=guest-test.service --show-status=yes
+  exec /lib/systemd/systemd --unit=guest-test.service --show-status=error
 else
   busybox ip link set lo up
   modprobe --all virtio_blk nvme crc32c_generic ext4

@@ -26,9 +26,7 @@ install() {
 /dev/disk/by-id/virtio-state /var/lib/tenure ext4 defaults 0 0
 /dev/tenure/data /srv/data ext4 x-systemd.after=tenure@main.service 0 2
 FSTAB
-  # What the harness mounted must outlast the shutdown, and nothing else needs to start.
-  printf '%s 9p x-initrd.mount 0 0\n' 'src /src' 'work /work' 'usr /layers/host' \
-    'modules /usr/lib/modules' >>/etc/fstab
+  # None of these is needed, and each takes an emulated CPU seconds.
   systemctl --quiet mask ldconfig systemd-sysusers systemd-hwdb-update systemd-firstboot \
     systemd-journal-catalog-update systemd-tmpfiles-setup systemd-tmpfiles-setup-dev \
     modprobe@{fuse,loop,configfs,drm,efi_pstore,dm_mod} dev-{mqueue,hugepages}.mount \
