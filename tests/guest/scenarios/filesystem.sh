@@ -42,7 +42,7 @@ test_case() {
   tenure status --control "$CONTROL" --json |
     jq --exit-status '.erasures > 0 and .block_read_hits > 0 and .cache_failed == false' >/dev/null
   tenure detach --control "$CONTROL" >/dev/null 2>>/run/tenure.log
-  wait "$daemon"
+  await_exit
 
   check_filesystem "$filesystem" "$DISK"
   mount -t "$filesystem" -o ro "$DISK" /mnt

@@ -65,9 +65,11 @@ serve_ublk() {
   await test -b "$VOLUME"
 }
 
+await_exit() { wait "$daemon"; }
+
 stop() {
   kill -TERM "$daemon"
-  wait "$daemon"
+  await_exit
 }
 
 crash() {
