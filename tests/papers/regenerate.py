@@ -114,6 +114,9 @@ def belady_section(lab):
     large = [lab.sim(trace, sizes[1:], ["min", "oracle"], container="2MiB")
              for trace, (_, sizes) in CASES.items()]
 
+    def erasures(rows):
+        return sum(row["erasures"] for row in rows)
+
     def hits(rows):
         return mean(row["read_hit_ratio"] for row in rows)
 
@@ -153,16 +156,20 @@ larger traces, 2 MiB containers and a DRAM cache. Its C is `oracle`, and its LRU
      f"{saving(pannier, lru):.0%} and {saving(ripq, lru):.0%}",
      min(saving(pannier, lru), saving(ripq, lru)) >= 0.5))}
 
-{table(["Case", "Hit ratio", "Erasures: `min`", "`min+`", "`oracle`", "Saved"],
+Part of the saving comes from `oracle`'s write buffer, 1 MiB of RAM that `min` does not have. The
+last column is the share of its hits that the buffer serves.
+
+{table(["Case", "Hit ratio", "Erasures: `min`", "`min+`", "`oracle`", "Saved", "Hits from RAM"],
        [(name, f"{ours['read_hit_ratio']:.4f}", f"{base['erasures']:,}", f"{half['erasures']:,}",
-         f"{ours['erasures']:,}", f"{saving([ours], [base]):.0%}")
+         f"{ours['erasures']:,}", f"{saving([ours], [base]):.0%}",
+         f"{ours['figures']['buffer_block_hits'] / ours['block_read_hits']:.0%}")
         for name, base, half, ours in zip(names, best, plus, oracle)])}
 
-With one technique switched off, `oracle` makes this many more erasures. R1 adds little to
-copy-forward reduction, which drops the same blocks from the write buffer.
+With one technique switched off, `oracle` makes this many more erasures over the ten cases together.
+R1 adds nothing to copy-forward reduction, which drops the same blocks from the write buffer.
 
 {table([f"`oracle.{name}`" for name in without],
-       [[f"{-saving(rows, oracle):+.1%}" for rows in without.values()]])}
+       [[f"{erasures(rows) / erasures(oracle) - 1:+.1%}" for rows in without.values()]])}
 """
 
 
