@@ -132,8 +132,18 @@ TEST(TenurePolicy, RecoversFromABurstThatSpentTheBudget) {
   ASSERT_GE(steady(0, 30), 0.95);
   for (uint64_t part = 1; part <= 10; ++part)
     rig.read_uniform(part * kFarAway, kSlots / 2, 2 * kSlots);
+  rig.prefetch(15 * kFarAway, 4 * kSlots);
   ASSERT_LT(rig.stats().budget_balance, kBlockSize);
   EXPECT_GE(steady(20 * kFarAway, 40), 0.95);
+}
+
+TEST(TenurePolicy, SpendsItsSavingsOnABurst) {
+  PolicyRig rig(
+      {.policy = "tenure", .budget = {BudgetSpec::Kind::kBytesPerSecond, 100 * kBlockSize}});
+  rig.pass(1h);
+  for (uint64_t place = 0; place < 4; ++place) {
+    EXPECT_GE(rig.read_uniform(place * kFarAway, kSlots / 2, 4 * kSlots), 0.7) << place;
+  }
 }
 
 TEST(TenurePolicy, HoldsPartOfALoopThatDefeatsLru) {

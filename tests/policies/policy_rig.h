@@ -81,6 +81,9 @@ class PolicyRig {
   void discard(uint64_t block, uint64_t count) {
     loop_.run(cache_->discard(volume_, {{block * kBlockSize}, blocks_to_bytes(count)})).or_throw();
   }
+  void prefetch(uint64_t block, uint64_t count) {
+    loop_.run(cache_->prefetch(volume_, {{block * kBlockSize}, blocks_to_bytes(count)})).or_throw();
+  }
   void pass(Duration time) { loop_.advance_to(loop_.now() + time); }
 
   /// Reads the range once, in requests of 64 KiB.

@@ -178,7 +178,7 @@ class TenurePolicy final : public Policy {
   /// By Little's law, the wanted blocks take up their rate of arrival times their stay. They cannot
   /// have all of the cache: expired blocks stay until their container goes.
   void adjust_rent() {
-    constexpr double kWantedShare = 0.75;
+    constexpr double kWantedShare = 0.6;
     constexpr double kGainPerLap = 0.5;
     const double usable = std::max(1 - (1 + streams_ / 2.0) / shape_.containers, 0.25);
     const double load = std::exchange(demand_, 0) / kAdjustEvery / (kWantedShare * usable);
@@ -197,9 +197,9 @@ class TenurePolicy final : public Policy {
   }
 
   void refit(AccessClass type) {
-    // A hit also saves the write that would bring the block back.
+    // A hit also saves the write that would bring the block back, where that would be made.
     const Valuation value =
-        value_class(model_.refit(type, now_), static_cast<float>(rent_), 1 + price_.price());
+        value_class(model_.refit(type, now_), static_cast<float>(rent_), 1 + price_.price() / 2);
     classes_[type.id] = {.refitted_at = now_, .stream = stream_for(type, value), .value = value};
   }
 

@@ -18,8 +18,9 @@ constexpr double kHighestOwnPrice = 0.25;
 /// Of the candidates. The rest leaves room for metadata.
 constexpr double kOwnShare = 0.93;
 
-constexpr double kProportionalGain = 8;
-constexpr double kIntegralGain = 0.3;
+constexpr double kProportionalGain = 12;
+constexpr double kIntegralGain = 1;
+constexpr double kReliefPerUnitSaved = 2;
 constexpr double kTargetBalance = 0.12;
 
 }  // namespace
@@ -58,7 +59,9 @@ void WritePrice::adjust() {
 
   log_price_ +=
       kProportionalGain * (demand - earned) + kIntegralGain * (kTargetBalance - balance) * earned;
-  log_price_ = std::clamp(log_price_, std::log(kLowestPrice), std::log(kHighestPrice));
+  // Savings are there to be spent: a burst meets a high price only once it has drawn them down.
+  const double ceiling = std::log(kHighestPrice) - kReliefPerUnitSaved * std::max(balance, 0.0);
+  log_price_ = std::max(std::min(log_price_, ceiling), std::log(kLowestPrice));
   const double price = std::exp(log_price_);
   price_ = static_cast<float>(budget_.limited() ? price : std::min(price, kHighestOwnPrice));
   copy_price_ = static_cast<float>(std::max(kCopyMarkup * price, kLowestCopyPrice));
