@@ -39,12 +39,20 @@ CacheOptions cache_options(const Settings& settings) {
   return options;
 }
 
-CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAccess access) {
+CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAccess access,
+                           bool accept_read_only_flash) {
   refuse_shared_storage(settings);
   OpenOptions options{.access = access};
   options.reconnect_wait = settings.reconnect_wait.value_or(options.reconnect_wait);
 
-  flash_ = open_device(loop, settings.cache, options);
+  try {
+    flash_ = open_device(loop, settings.cache, options);
+  } catch (const Failure&) {
+    if (!accept_read_only_flash) throw;
+    OpenOptions read_only = options;
+    read_only.access = DeviceAccess::kReadOnly;
+    flash_ = open_device(loop, settings.cache, read_only);
+  }
   superblock_ = loop.run(read_superblock(*flash_)).or_throw();
   for (const BackingSetting& backing : settings.backings) {
     disks_.push_back({backing.name, open_device(loop, backing.location, options)});

@@ -19,7 +19,7 @@ class CacheDevices {
  public:
   /// Throws Failure if one is in use, two are the same, or the cache is not formatted.
   CacheDevices(EventLoop& loop, const Settings& settings,
-               DeviceAccess access = DeviceAccess::kExclusive);
+               DeviceAccess access = DeviceAccess::kExclusive, bool accept_read_only_flash = false);
 
   [[nodiscard]] Device& flash() const { return *flash_; }
   [[nodiscard]] const Superblock& superblock() const { return superblock_; }

@@ -72,6 +72,7 @@ Task<DetachOutcome> detach_volumes(Loop& loop, Cache& cache, UblkFrontEnd* ublk,
     reporter.spawn(report_progress(loop, cache, volume.stats.id, on_progress));
     volume.report = co_await detach_one(cache, ublk, volume.stats.id, request.force);
     outcome.status.update(volume.report.write_out.status);
+    outcome.status.update(volume.report.aftermath);
     if (volume.report.lost > 0_B) {
       log_warning("detaching {} gave up {} of dirty data", volume.stats.name,
                   format_bytes(volume.report.lost));

@@ -50,7 +50,7 @@ Result<std::optional<LedgerEntry>> read_record(const std::string& file,
   const auto entry = parse_record({text.data(), static_cast<size_t>(size)}, identity);
   if (!entry) {
     return Status(
-        EBADMSG,
+        EUCLEAN,
         fmt::format("the state file {} is damaged, so it is unknown whether the cache missed "
                     "writes; restore it, or see 'A damaged state directory' in the runbook",
                     file));

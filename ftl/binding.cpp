@@ -113,17 +113,17 @@ class Binder {
   }
 
   /// Whether the ledger says that the disk has everything and has gone on without this cache.
-  [[nodiscard]] bool was_released(const Binding& binding) const {
-    return binding.in_ledger == LedgerEntry{.cache = cache_, .left_behind = true};
+  [[nodiscard]] bool was_released(const std::optional<LedgerEntry>& entry) const {
+    return entry == LedgerEntry{.cache = cache_, .left_behind = true};
   }
 
   Status check_missing(const Binding& binding) const {
-    if (options_.forget_missing || was_released(binding)) return {};
+    if (options_.forget_missing || was_released(binding.in_ledger)) return {};
     const Bytes dirty = dirty_of(binding);
     return {
         ENXIO,
         fmt::format("the cache is bound to another disk, \"{}\" ({}), {}: give that disk too, "
-                    "or detach it first",
+                    "or detach it first, with `tenure detach --missing` if it is lost",
                     binding.record.name, binding.record.identity,
                     dirty.count > 0 ? fmt::format("and holds {} that it lacks", format_bytes(dirty))
                                     : "which has all its data")};
@@ -139,7 +139,7 @@ class Binder {
                                  to_string(entry->cache), disk)};
     }
     const bool may_be_dirty = !entry || entry->may_be_dirty;
-    if (image_.lost_pages > 0 && !was_released(binding) &&
+    if (image_.lost_pages > 0 && !was_released(binding.in_ledger) &&
         (may_be_dirty || dirty_of(binding).count > 0)) {
       return {EBADMSG, fmt::format("the cache's metadata is damaged ({} flushed pages are lost), "
                                    "and it may hold dirty data of {}: `tenure check` lists what is "
@@ -152,7 +152,15 @@ class Binder {
   Task<Status> weigh(Binding& binding) {
     const DeviceInfo& disk = binding.disk.device->info();
     const std::optional<LedgerEntry>& entry = binding.in_ledger;
-    if (was_released(binding)) {
+    bool released = was_released(binding.in_ledger);
+    if (!released && disk.identity != binding.record.identity) {
+      // A copy stands in for the disk, which may have gone on without the cache before it was
+      // copied.
+      Result<std::optional<LedgerEntry>> original = co_await ledger_.load(binding.record.identity);
+      if (!original.ok()) co_return original.status();
+      released = was_released(*original);
+    }
+    if (released) {
       log_warning("{} went on without the cache, which starts cold for it", disk.name);
       binding.trust = Trust::kNothing;
       co_return Status();

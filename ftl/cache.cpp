@@ -13,12 +13,13 @@ namespace {
 Task<Result<std::unique_ptr<Cache>>> start_cache(Loop& loop, Device& flash, Superblock superblock,
                                                  LogImage& image, std::vector<Backing> disks,
                                                  CacheOptions options, Ledger& ledger,
-                                                 Instant begun) {
+                                                 Instant begun, Status flash_health) {
   Result<std::vector<Binding>> bindings =
       co_await bind_disks(image, superblock.id, std::move(disks), options, ledger);
   if (!bindings.ok()) co_return bindings.status();
   auto engine =
       std::make_unique<Engine>(loop, flash, superblock, image, std::move(options), ledger);
+  if (!flash_health.ok()) engine->flash.fail(flash_health);
   TENURE_CO_TRY(start_engine(*engine, image, std::move(*bindings)));
   engine->recovery.took = loop.now() - begun;
   co_return std::make_unique<Cache>(std::move(engine));
@@ -31,7 +32,8 @@ Task<Result<std::unique_ptr<Cache>>> Cache::open(Loop& loop, Device& flash,
                                                  Ledger& ledger) {
   const Instant begun = loop.now();
   // What a killed process wrote may be readable without being durable.
-  TENURE_CO_TRY(flash.flush());
+  const Status flushed = co_await flash.flush();
+  if (!flushed.ok() && !options.accept_read_only) co_return flushed;
   Result<Superblock> superblock = co_await read_superblock(flash);
   if (!superblock.ok()) co_return superblock.status();
   if (superblock->damaged_copies > 0) {
@@ -41,7 +43,7 @@ Task<Result<std::unique_ptr<Cache>>> Cache::open(Loop& loop, Device& flash,
   Result<std::unique_ptr<LogImage>> image = co_await read_log(flash, *superblock);
   if (!image.ok()) co_return image.status();
   co_return co_await start_cache(loop, flash, *superblock, **image, std::move(disks),
-                                 std::move(options), ledger, begun);
+                                 std::move(options), ledger, begun, flushed);
 }
 
 Task<Result<std::unique_ptr<Cache>>> Cache::open_blank(Loop& loop, Device& flash, Layout layout,
@@ -50,7 +52,7 @@ Task<Result<std::unique_ptr<Cache>>> Cache::open_blank(Loop& loop, Device& flash
   LogImage image(layout);
   const Superblock superblock{.id = CacheId{1}, .layout = layout};
   co_return co_await start_cache(loop, flash, superblock, image, std::move(disks),
-                                 std::move(options), ledger, loop.now());
+                                 std::move(options), ledger, loop.now(), Status());
 }
 
 Bytes Cache::memory_needed(const Layout& layout, const CacheOptions& options) {
@@ -118,8 +120,9 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   volume.left_behind = true;
   const Status recorded = co_await volume.update_ledger();
   // Either record is enough to keep the cache's contents from coming back.
-  status = unbound.ok() ? Status() : recorded;
-  if (!force) status.update(flushed);
+  if (!unbound.ok()) report.aftermath = recorded;
+  if (!force) report.aftermath.update(flushed);
+  status = Status();
   co_return report;
 }
 
@@ -143,6 +146,10 @@ bool Cache::writes_outlast_process() const {
   };
   return engine_->mode != Mode::kWriteBack && engine_->catalog.dirty() == 0 &&
          std::ranges::all_of(engine_->volumes, is_settled);
+}
+
+void Cache::on_lost_writes(VolumeId volume, std::function<void()> handler) {
+  engine_->volume(volume).on_lost_writes = std::move(handler);
 }
 
 Task<Status> Cache::drain() {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <optional>
 #include <span>
@@ -23,6 +24,7 @@ struct WriteOutReport {
 
 struct DetachReport {
   WriteOutReport write_out;  ///< Its status is an error if the volume is still attached.
+  Status aftermath;          ///< What went wrong once the volume could no longer stay attached.
   Bytes lost;                ///< Dirty data that a forced detach gave up.
 };
 
@@ -77,6 +79,8 @@ class Cache {
 
   /// Whether every finished write would outlast this process without a flush.
   [[nodiscard]] bool writes_outlast_process() const;
+  /// `handler` is called if the volume's disk loses a flush, before any client is told.
+  void on_lost_writes(VolumeId volume, std::function<void()> handler);
   /// Waits until buffered blocks are on flash and no reclaim is under way.
   Task<Status> drain();
   [[nodiscard]] CacheStats stats() const;

@@ -8,7 +8,9 @@ void Catalog::count_recovered() {
   since_.fill(engine_.loop.now());
   for (Slot slot{}; raw(slot) < index_.slots(); slot = slot + 1) {
     if (!index_[slot].used) continue;
-    ++engine_.containers[engine_.shape.container_of(slot)].used;
+    Container& container = engine_.containers[engine_.shape.container_of(slot)];
+    ++container.used;
+    container.written = engine_.shape.slots_per_container;
     ++engine_.volume_of(index_[slot].key()).cached_blocks;
     if (index_[slot].dirty) count_dirty(slot, 1);
   }

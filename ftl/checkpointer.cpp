@@ -60,8 +60,8 @@ void Checkpointer::step() {
 Task<Status> Checkpointer::rewrite_everything() {
   Journal& journal = engine_.journal;
   const uint64_t start = journal.open_page();
-  journal.progress().start = start;
-  journal.progress().cursor = 0;
+  // The current checkpoint runs to its end first. The ring has no room to keep the old tail
+  // through a whole new one.
   while (journal.durable_tail() < start) {
     while (journal.progress().tail < start && journal.has_room() && !engine_.flash.failed()) step();
     TENURE_CO_TRY(journal.commit(journal.mark()));

@@ -39,6 +39,7 @@ std::vector<ContainerId> Containers::sort_recovered() {
   std::vector<ContainerId> sealed;
   for (uint32_t i = 0; i < table_.size(); ++i) {
     if (table_[i].used == 0) {
+      if (table_[i].written > 0) count_erasure(table_[i]);  // Recovery has emptied it.
       erased_free_.emplace(table_[i].erase_count, ContainerId{i});
     } else {
       set_state(ContainerId{i}, ContainerState::kSealed);
@@ -90,14 +91,18 @@ void Containers::set_state(ContainerId id, ContainerState state) {
   ++counts_[raw(state)];
 }
 
+void Containers::count_erasure(Container& container) {
+  max_erase_count_ = std::max(max_erase_count_, ++container.erase_count);
+  ++total_erasures_;
+  ++engine_.flash.counters.erasures;
+}
+
 void Containers::release(ContainerId id) {
   Container& container = (*this)[id];
   TENURE_CHECK(container.used == 0);
   set_state(id, ContainerState::kFree);
   container.erased = false;
-  max_erase_count_ = std::max(max_erase_count_, ++container.erase_count);
-  ++total_erasures_;
-  ++engine_.flash.counters.erasures;
+  count_erasure(container);
   unerased_free_.push_back(id);
   ++erasures_under_way_;
   engine_.tasks.spawn(erase(id, engine_.journal.append(record(id))));

@@ -62,6 +62,7 @@ class Containers {
  private:
   using ByWear = std::pair<uint32_t, ContainerId>;
 
+  void count_erasure(Container& container);
   Task<> erase(ContainerId id, LogPosition emptied_at);
 
   Engine& engine_;

@@ -12,8 +12,9 @@ namespace {
 constexpr size_t kRunsInFlight = 16;
 // Neighbours join only while a batch is smaller than this, which bounds it.
 constexpr size_t kMaxBatchBlocks = 16384;
-// A disk that is gone may take long to fail each write. After this, the rest of a batch is
-// reported as failed without being tried.
+// A disk that is gone may take long to fail each write. After this many failures in a row, and
+// this much time lost to them, the rest of a batch is reported as failed without being tried.
+constexpr uint32_t kMaxFailuresInARow = 8;
 constexpr Duration kMaxTimeLost = std::chrono::seconds(30);
 
 }  // namespace
@@ -36,7 +37,8 @@ Task<> DestageBatch::run_volume(Volume& volume, std::span<const BlockKey> keys) 
   if (volume.dirty_blocks == 0) co_return;
   const uint64_t failures = volume.flush_failures();
   taken_.clear();
-  time_lost_ = {};
+  failing_ = {};
+  ++batches_;
   TaskGroup runs(engine_.loop);
   BlockKey lowest(volume.id(), 0);
   for (const BlockKey key : keys) {
@@ -106,22 +108,25 @@ Task<> DestageBatch::write_run(Volume& volume, BlockRange run, BufferPool::Lease
 }
 
 Task<> DestageBatch::write_blocks(Volume& volume, BlockRange range, std::span<std::byte> data) {
-  if (time_lost_ > kMaxTimeLost) {
+  if (failing_.writes >= kMaxFailuresInARow && failing_.time > kMaxTimeLost) {
     record(range, Status(ETIMEDOUT, volume.name() + ": the disk does not answer"));
     co_return;
   }
   const Instant start = engine_.loop.now();
   const Status status = co_await volume.write(range.first.offset(), data);
-  if (!status.ok()) time_lost_ += engine_.loop.now() - start;
+  failing_ = status.ok()
+                 ? Failing()
+                 : Failing{failing_.writes + 1, failing_.time + (engine_.loop.now() - start)};
   if (status.ok() || range.count == 1) {
     record(range, status);
     co_return;
   }
-  // Halving finds the bad sectors, and lets the rest through.
-  const uint64_t half = range.count / 2;
-  co_await write_blocks(volume, {range.first, half}, data.first(half * kBlockSize));
-  co_await write_blocks(volume, {range.first + half, range.count - half},
-                        data.subspan(half * kBlockSize));
+  // Block by block finds the bad sectors. Each batch starts elsewhere, so that a stretch of slow
+  // ones cannot hold up the blocks behind it for ever.
+  for (uint64_t tried = 0; tried < range.count; ++tried) {
+    const uint64_t i = (mix64(batches_) % range.count + tried) % range.count;
+    co_await write_blocks(volume, {range.first + i, 1}, block_at(data, i));
+  }
 }
 
 void DestageBatch::record(BlockRange range, const Status& status) {

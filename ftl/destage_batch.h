@@ -38,6 +38,12 @@ class DestageBatch {
     bool written = false;
   };
 
+  /// The writes that have failed since the last success.
+  struct Failing {
+    uint32_t writes = 0;
+    Duration time{0};
+  };
+
   Task<> run_volume(Volume& volume, std::span<const BlockKey> keys);
   [[nodiscard]] BlockRange run_around(BlockKey key, BlockKey lowest) const;
   Task<> write_run(Volume& volume, BlockRange run, BufferPool::Lease buffer);
@@ -49,7 +55,8 @@ class DestageBatch {
   BufferPool buffers_;
   std::vector<Taken> taken_;
   DestageOutcome* outcome_ = nullptr;
-  Duration time_lost_{0};  // To writes that failed.
+  Failing failing_;
+  uint64_t batches_ = 0;
 };
 
 }  // namespace tenure

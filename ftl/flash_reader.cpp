@@ -68,8 +68,9 @@ Status FlashReader::give_up(BlockKey key, Slot slot) {
   if (!engine_.catalog[*current].dirty) {
     if (*current != slot) return {};
     if (engine_.complaints.allow(engine_.loop.now())) {
-      log_warning("{}: the cached copy of offset {} is damaged; the disk's is used instead",
-                  engine_.volume_of(key).name(), key.offset().value);
+      log_warning(
+          "{}: the cached copy of offset {} is damaged or unreadable; the disk's is used instead",
+          engine_.volume_of(key).name(), key.offset().value);
     }
     engine_.catalog.drop(slot, Departure::kDropped);
     return {};

@@ -73,13 +73,20 @@ Task<Status> bind_volume(Engine& engine, const Binding& binding) {
   co_return Status();
 }
 
-Task<Status> recover(Engine& engine, const LogImage& image, const std::vector<Binding>& bindings) {
-  for (const Binding& binding : bindings) TENURE_CO_TRY(record_distrust(engine, binding));
+/// The outcome of a step that writes to the cache device, as far as the start is concerned.
+Status after_flash_step(Engine& engine, const Status& status) {
+  if (status.ok() || !engine.options.accept_read_only) return status;
+  engine.flash.fail(status);
+  return {};
+}
+
+Task<Status> begin_log(Engine& engine) {
   // First, because zones that are still open may keep the log from opening its own.
   if (engine.flash.zoned()) TENURE_CO_TRY(engine.containers.close_recovered_zones());
-  TENURE_CO_TRY(engine.journal.begin());
-  engine.tasks.spawn(engine.journal.run());
-  for (const Binding& binding : bindings) TENURE_CO_TRY(bind_volume(engine, binding));
+  co_return co_await engine.journal.begin();
+}
+
+Task<Status> commit_recovery(Engine& engine, const LogImage& image) {
   TENURE_CO_TRY(engine.journal.commit(engine.journal.end()));
   if (image.lost_pages + image.repaired_pages > 0) {
     log_warning("the metadata log had {} pages mended and {} lost; it is written afresh",
@@ -88,6 +95,17 @@ Task<Status> recover(Engine& engine, const LogImage& image, const std::vector<Bi
   }
   // Again, for the zones that the drops have emptied.
   if (engine.flash.zoned()) TENURE_CO_TRY(engine.containers.close_recovered_zones());
+  co_return Status();
+}
+
+Task<Status> recover(Engine& engine, const LogImage& image, const std::vector<Binding>& bindings) {
+  for (const Binding& binding : bindings) TENURE_CO_TRY(record_distrust(engine, binding));
+  Status status = after_flash_step(engine, co_await begin_log(engine));
+  if (!status.ok()) co_return status;
+  engine.tasks.spawn(engine.journal.run());
+  for (const Binding& binding : bindings) TENURE_CO_TRY(bind_volume(engine, binding));
+  status = after_flash_step(engine, co_await commit_recovery(engine, image));
+  if (!status.ok()) co_return status;
   co_return co_await engine.update_ledgers();
 }
 

@@ -33,6 +33,8 @@ struct CacheOptions {
   bool force = false;
   /// Drop the blocks, dirty ones too, of bound disks that are not among those given.
   bool forget_missing = false;
+  /// Open a cache whose device takes no more writes, out of service, to write its dirty data out.
+  bool accept_read_only = false;
 };
 
 /// A range of one volume.

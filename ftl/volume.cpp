@@ -75,6 +75,7 @@ Task<Status> Volume::flush(uint64_t failures_before) {
                                            "lost; every flush fails until a restart",
                                            name(), status.message()));
     log_error("{}", lost_writes_.message());
+    if (on_lost_writes) on_lost_writes();
   }
   co_return failures == failures_before ? status
                                         : Status(EIO, name() + ": a flush of the disk failed");

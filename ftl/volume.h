@@ -66,6 +66,7 @@ class Volume {
   /// Whether write-back may make a block dirty now.
   [[nodiscard]] bool accepts_dirty() const;
 
+  std::function<void()> on_lost_writes;
   IntentMap intents;
   Gate requests;
   RunDetector read_runs;

@@ -34,9 +34,10 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
   for (size_t i = 0; i < disks.size(); ++i) {
     const std::string& identity = held[i]->info().identity;
     UblkFrontEnd::remove_left_device(identity, {state.path()});
-    if (!disks[i].entry) continue;
-    const LedgerEntry parted{
-        .cache = disks[i].entry->cache, .may_be_dirty = false, .left_behind = true};
+    // With no record it names no cache, and so tells every cache that the disk has moved on.
+    const LedgerEntry parted{.cache = disks[i].entry.value_or(LedgerEntry()).cache,
+                             .may_be_dirty = false,
+                             .left_behind = true};
     loop->run(state.store(identity, parted)).or_throw();
   }
   return lost_cache_document(disks);

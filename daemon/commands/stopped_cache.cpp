@@ -42,9 +42,10 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
   options.dram = 0_B;
   options.force = overrides.force;
   options.forget_missing = overrides.forget_missing;
+  options.accept_read_only = true;
 
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
-  const CacheDevices devices(*loop, settings);
+  const CacheDevices devices(*loop, settings, DeviceAccess::kExclusive, options.accept_read_only);
   StateDirectory state(*loop, settings.state_dir);
   if (overrides.force) {
     // A filesystem that waits for the daemon's return would not expect what a rescue gives up.

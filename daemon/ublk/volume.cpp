@@ -60,7 +60,14 @@ Volume::Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats, const UblkOp
       name_(volume.name),
       size_(volume.size),
       token_(disk_token(volume.identity)),
-      permit_(options.state_dir, token_, cache_name) {}
+      permit_(options.state_dir, token_, cache_name) {
+  // A new process would not know that every flush has to fail.
+  cache_.on_lost_writes(volume_, [this] {
+    if (const Status status = withdraw_promise(); !status.ok()) log_error("{}", status.message());
+  });
+}
+
+Volume::~Volume() { cache_.on_lost_writes(volume_, {}); }
 
 Task<Status> Volume::handle(BlockRequest request) {
   request.volume = volume_;

@@ -18,6 +18,9 @@ class Volume final : private RequestHandler {
  public:
   Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats, const UblkOptions& options,
          Control control, const VolumeStats& volume, const std::string& cache_name);
+  Volume(const Volume&) = delete;
+  Volume& operator=(const Volume&) = delete;
+  ~Volume();
 
   [[nodiscard]] VolumeId id() const { return volume_; }
   [[nodiscard]] std::string device_path() const { return device_ ? block_path(*device_) : ""; }

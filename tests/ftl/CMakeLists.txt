@@ -7,5 +7,6 @@ add_executable(crash_simulator simulator/main.cpp)
 target_link_libraries(crash_simulator PRIVATE ftl_simulator)
 add_test(NAME crash_simulator COMMAND crash_simulator 10000)
 
-tenure_tests(ftl ftl_simulator)
+find_package(ZLIB REQUIRED)
+tenure_tests(ftl ftl_simulator ZLIB::ZLIB)
 target_sources(ftl_tests PRIVATE rig.cpp)

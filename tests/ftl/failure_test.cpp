@@ -1,5 +1,8 @@
 #include <gmock/gmock.h>
 
+#include "base/log.h"
+#include "ftl/log_reader.h"
+#include "io/null_device.h"
 #include "tests/ftl/rig.h"
 
 namespace tenure::testing {
@@ -90,6 +93,82 @@ TEST_F(DirtyCacheTest, ACacheThatTurnsReadOnlyIsDrainedAndNeverTrustedAgain) {
   ASSERT_OK(crash_and_open());
   EXPECT_EQ(read(0, 20), all(20, 4));
   EXPECT_EQ(read(30, 2), all(2, 3));
+}
+
+TEST_F(DirtyCacheTest, AStoppedCacheThatTakesNoWritesCanStillBeWrittenOut) {
+  crash();
+  fail(flash, [](DeviceOp op, Extent) { return op != DeviceOp::kRead; });
+  EXPECT_FALSE(open().ok());
+  options.accept_read_only = true;
+  ASSERT_OK(open());
+  EXPECT_OK(loop.run(cache->write_out()).status);
+  EXPECT_OK(stop());
+  EXPECT_EQ(on_disk(0, 20), all(20, 2));
+
+  // The log still calls the blocks dirty. They must not reach the disk again, nor a copy of it.
+  heal(flash);
+  add_disk(8_MiB);
+  backings.erase(backings.begin());
+  options.force = true;
+  ASSERT_OK(open());
+  EXPECT_EQ(stats().dirty, 0_B);
+}
+
+TEST(BitFlipTest, MendingAPageFitsTheRingWhenTheLiveLogIsLongest) {
+  // Only a large cache has a log whose slack is smaller than a checkpoint. Its data is not needed.
+  class LogOnlyFlash final : public NullDevice {
+   public:
+    LogOnlyFlash(SimDevice& log, Bytes size)
+        : NullDevice("flash", size), log_(log), info_{.size = size} {}
+    [[nodiscard]] const DeviceInfo& info() const override { return info_; }
+    Task<Status> read(Offset at, std::span<std::byte> data) override {
+      return at.value < log_.info().size.count ? log_.read(at, data) : NullDevice::read(at, data);
+    }
+    Task<Status> write(Offset at, std::span<const std::byte> data) override {
+      return at.value < log_.info().size.count ? log_.write(at, data) : NullDevice::write(at, data);
+    }
+    Task<Status> flush() override { return log_.flush(); }
+
+   private:
+    SimDevice& log_;
+    DeviceInfo info_;
+  };
+  set_log_level(LogLevel::kOff);
+  SimLoop loop;
+  const Layout layout = Layout::for_data(2_GiB, 256_KiB).or_throw();
+  SimDevice log(loop, {.size = layout.device_size() - layout.data_size()});
+  LogOnlyFlash flash(log, layout.device_size());
+  NullDevice disk("disk", 4_GiB);
+  MemoryLedger ledger;
+  const Superblock superblock{CacheId{5}, layout};
+  loop.run(format_cache(flash, layout, superblock.id)).or_throw();
+  const auto open = [&] {
+    return loop.run(
+        Cache::open(loop, flash, {{"disk", &disk}}, {.policy = online_policy("fifo")}, ledger));
+  };
+  std::unique_ptr<Cache> cache = open().or_throw();
+  ASSERT_OK(loop.run(cache->prefetch(VolumeId{}, {Offset{}, 2_GiB - 64_MiB})));
+  ASSERT_OK(loop.run(cache->stop()));
+
+  // Pages with nothing in them make the checkpoint take all of its two periods.
+  std::unique_ptr<LogImage> image = loop.run(read_log(flash, superblock)).or_throw();
+  PageHeader header = image->last;
+  header.checkpoint.cursor = layout.slots() * 9 / 10;
+  const uint64_t end = header.checkpoint.tail + 2 * layout.checkpoint_period();
+  header.checkpoint.start = end - layout.checkpoint_period() * 9 / 10;
+  for (uint64_t page = image->end; page < end; ++page) {
+    header.number = header.previous_end = page;
+    PageHeader written = header;
+    if (page < header.checkpoint.start) written.checkpoint = image->last.checkpoint;
+    encode_log_page(page_at(log.contents().subspan(layout.page_offset(page).value), 0), written,
+                    {});
+  }
+  log.contents()[layout.page_offset(end - 9).value + 200] ^= std::byte{1};
+
+  Result<std::unique_ptr<Cache>> reopened = open();
+  ASSERT_OK(reopened.status());
+  EXPECT_EQ((*reopened)->stats().recovery.repaired_pages, 1);
+  EXPECT_EQ((*reopened)->stats().cached, 2_GiB - 64_MiB);
 }
 
 TEST_F(DirtyCacheTest, AForcedDetachSaysWhatWasLost) {

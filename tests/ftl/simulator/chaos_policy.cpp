@@ -41,7 +41,7 @@ class ChaosPolicy final : public Policy {
       : random_(seed),
         streams_(shape.max_streams),
         admit_chance_(0.5 + random_.fraction()),
-        keep_chance_(random_.fraction()),
+        keep_chance_(random_.fraction() * random_.fraction()),
         on_victim_(std::move(on_victim)),
         held_(shape.slots()),
         dram_(random_, streams_) {}

@@ -33,7 +33,7 @@ World::World(const Scenario& scenario)
   if (random.chance(0.2)) add_disk();
   loop.run(format_cache(*flash, layout, CacheId{random() | 1U})).or_throw();
   if (sabotage == Sabotage::kDroppedBarrier) {
-    flash->behaviour().skip_flush = [this] { return random.chance(0.1); };
+    flash->behaviour().skip_flush = [this] { return random.chance(0.5); };
   }
   if (sabotage == Sabotage::kLostTombstone) thief = std::make_unique<TombstoneThief>(*flash);
 }

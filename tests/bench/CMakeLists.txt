@@ -1,0 +1,2 @@
+add_executable(engine_scale engine_scale.cpp)
+target_link_libraries(engine_scale PRIVATE tenure_ftl)
