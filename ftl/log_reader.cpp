@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <map>
+#include <set>
 #include <tuple>
 #include <vector>
 
@@ -46,8 +47,6 @@ class LogReader {
     TENURE_CO_TRY(replay());
     choose_next_page();
     suspect_unreadable_end();
-    // Pages that cannot be read now may be of later epochs, and may be readable again one day.
-    image_.next_epoch += unreadable_.size();
     co_return Status();
   }
 
@@ -151,14 +150,19 @@ class LogReader {
     }
   }
 
-  // A page that cannot be read is not known to be absent: it may be the newest one.
+  // A page that cannot be read is not known to be absent: the log may go on there, and be readable
+  // again one day. What is written from now on must win then. So it takes an epoch far beyond any
+  // that is hidden, and starts on a container's first page, which every probe reads.
   void suspect_unreadable_end() {
-    for (const uint64_t position : unreadable_) {
-      const uint64_t ring = layout_.log_pages();
-      if ((position + ring - image_.end % ring) % ring < kMaxGroupPages) {
-        ++image_.lost_pages;
-      }
-    }
+    constexpr uint64_t kEpochLeap = uint64_t{1} << 32U;
+    const uint64_t ring = layout_.log_pages();
+    const auto is_just_ahead = [&](uint64_t position) {
+      return (position + ring - image_.end % ring) % ring < 2 * kMaxGroupPages;
+    };
+    if (std::ranges::none_of(unreadable_, is_just_ahead)) return;
+    ++image_.lost_pages;
+    image_.next_epoch += kEpochLeap;
+    image_.next_page = (image_.next_page + per_container_ - 1) / per_container_ * per_container_;
   }
 
   [[nodiscard]] bool is_whole(const PageHeader& header, uint64_t from) const {
@@ -206,7 +210,7 @@ class LogReader {
   }
 
   Status note_unreadable(uint64_t page, const Status& error) {
-    unreadable_.push_back(page % layout_.log_pages());
+    unreadable_.insert(page % layout_.log_pages());
     return unreadable_.size() > kMaxUnreadablePages ? error : Status();
   }
 
@@ -231,7 +235,7 @@ class LogReader {
   std::vector<uint64_t> written_;  // Readable pages of each log container.
   AlignedBuffer buffer_;
   std::map<uint64_t, FoundPage> pages_;
-  std::vector<uint64_t> unreadable_;
+  std::set<uint64_t> unreadable_;  // Positions in the ring.
   std::optional<PageHeader> newest_;
 };
 

@@ -69,7 +69,7 @@ TEST_F(StateDirectoryTest, NoDamagedRecordIsBelieved) {
     std::string flipped = intact;
     flipped[at] ^= 1;
     put(file, at % 8 == 0 ? intact.substr(0, at) : flipped);
-    EXPECT_EQ(loop->run(state.load("disk")).status().code(), EBADMSG) << at;
+    EXPECT_EQ(loop->run(state.load("disk")).status().code(), EUCLEAN) << at;
   }
 }
 

@@ -272,6 +272,31 @@ TEST(BitFlipTest, ALostPageInWriteThroughMeansAColdStart) {
   EXPECT_EQ(rig.read(0, 64), all(64, 1));
 }
 
+TEST(FailingCacheTest, ALogThatWasUnreadableForOneStartDoesNotWinLater) {
+  Rig rig;
+  ASSERT_OK(rig.open());
+  rig.read(1000, 8);
+  for (int i = 0; i < 10; ++i) {
+    ASSERT_OK(rig.stop());
+    ASSERT_OK(rig.open());
+  }
+  rig.crash();
+  const uint64_t end = rig.log()->end;
+  ASSERT_GT(end, 40);
+  const Offset from = rig.layout.page_offset(end - 20);
+  const Offset to = rig.layout.page_offset(end);
+  Rig::fail(rig.flash, [&](DeviceOp op, Extent extent) {
+    return op == DeviceOp::kRead && extent.offset < to && from < extent.end();
+  });
+  ASSERT_OK(rig.open());
+  Rig::heal(rig.flash);
+  ASSERT_OK(rig.write(1000, 8, 2));
+  ASSERT_OK(rig.flush());
+  ASSERT_OK(rig.crash_and_open());
+  EXPECT_EQ(rig.stats().recovery.changed_disks, 0);
+  EXPECT_EQ(rig.read(1000, 8), all(8, 2));
+}
+
 TEST_F(DirtyCacheTest, OneGoodSuperblockIsEnough) {
   crash();
   flash.contents()[20] ^= std::byte{1};
