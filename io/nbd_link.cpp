@@ -95,6 +95,11 @@ NbdLink::NbdLink(EventLoop& loop, Handle handle)
   give_up_on_silent_peer(socket_.get());
 }
 
+NbdLink::~NbdLink() {
+  // A courtesy that does not wait: servers log a connection that ends without it as an error.
+  if (!broken_) nbd_aio_disconnect(handle_.get(), 0);
+}
+
 bool NbdLink::submit(const NbdOperation& operation, Pending& pending) {
   const nbd_completion_callback done{.callback = Pending::complete, .user_data = &pending};
   nbd_handle* const nbd = handle_.get();

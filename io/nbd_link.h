@@ -41,6 +41,7 @@ class NbdLink {
 
   using Handle = std::unique_ptr<nbd_handle, void (*)(nbd_handle*)>;
   NbdLink(EventLoop& loop, Handle handle);
+  ~NbdLink();
 
   [[nodiscard]] const NbdTraits& traits() const { return traits_; }
   /// Whether the connection has ended, or the server has asked that it should.

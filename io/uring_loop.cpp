@@ -17,6 +17,9 @@ constexpr unsigned kSubmissionEntries = 512;
 constexpr unsigned kCompletionEntries = 8192;
 constexpr unsigned kBufferSlots = 256;
 constexpr size_t kCommandBytes = 16;
+// A batch of this size goes at once, so that the device works while the rest of the turn runs.
+constexpr size_t kBatchTransfers = 8;
+constexpr size_t kBatchBytes = (256_KiB).count;
 
 /// The best first: from Linux 6.1, from 5.19, and before.
 constexpr std::array<unsigned, 3> kSetupFlags = {
@@ -55,12 +58,16 @@ class UringLoop final : public EventLoop {
   io_uring_sqe* next_entry();
   void prepare_transfer(io_uring_sqe* entry, const Syscall& call) const;
   bool set_slot(unsigned slot, std::span<std::byte> memory);
+  void submit();
+  void entered(int result);
   void reap();
 
   io_uring ring_{};
   std::vector<Registered> registered_;  // By address.
   std::vector<unsigned> free_slots_;
   size_t lockable_ = lockable_bytes();
+  size_t queued_transfers_ = 0;
+  size_t queued_bytes_ = 0;
   bool doorbell_armed_ = false;
   bool doorbell_rang_ = false;
 };
@@ -116,10 +123,20 @@ void UringLoop::unregister_memory(std::span<std::byte> memory) {
 io_uring_sqe* UringLoop::next_entry() {
   for (;;) {
     if (io_uring_sqe* const entry = io_uring_get_sqe(&ring_)) return entry;
-    const int result = io_uring_submit(&ring_);
-    TENURE_CHECK(result >= 0 || result == -EINTR || result == -EAGAIN || result == -EBUSY);
+    submit();
     reap();
   }
+}
+
+// This enters the kernel only if there is something to submit or to complete.
+void UringLoop::submit() { entered(io_uring_submit(&ring_)); }
+
+// After a passing failure the entries are still queued, and go with the next call.
+void UringLoop::entered(int result) {
+  TENURE_CHECK(result >= 0 || result == -ETIME || result == -EINTR || result == -EAGAIN ||
+               result == -EBUSY);
+  queued_transfers_ = 0;
+  queued_bytes_ = 0;
 }
 
 void UringLoop::prepare_transfer(io_uring_sqe* entry, const Syscall& call) const {
@@ -162,6 +179,10 @@ void UringLoop::start(Call& call) {
       break;
   }
   io_uring_sqe_set_data(entry, &call);
+  if (what.kind == Syscall::Kind::kRead || what.kind == Syscall::Kind::kWrite) {
+    queued_bytes_ += what.size;
+    if (++queued_transfers_ >= kBatchTransfers || queued_bytes_ >= kBatchBytes) submit();
+  }
 }
 
 void UringLoop::poll(bool may_block, std::optional<Instant> deadline) {
@@ -171,20 +192,16 @@ void UringLoop::poll(bool may_block, std::optional<Instant> deadline) {
     io_uring_sqe_set_data(entry, nullptr);
     doorbell_armed_ = true;
   }
-  int result = 0;
   if (!may_block || has_ready() || doorbell_rang_) {
-    // This enters the kernel only if there is something to submit or to complete.
-    result = io_uring_submit(&ring_);
+    submit();
   } else if (deadline) {
     const timespec wait = to_timespec(*deadline - now());
     __kernel_timespec timeout{.tv_sec = wait.tv_sec, .tv_nsec = wait.tv_nsec};
     io_uring_cqe* first = nullptr;
-    result = io_uring_submit_and_wait_timeout(&ring_, &first, 1, &timeout, nullptr);
+    entered(io_uring_submit_and_wait_timeout(&ring_, &first, 1, &timeout, nullptr));
   } else {
-    result = io_uring_submit_and_wait(&ring_, 1);
+    entered(io_uring_submit_and_wait(&ring_, 1));
   }
-  TENURE_CHECK(result >= 0 || result == -ETIME || result == -EINTR || result == -EAGAIN ||
-               result == -EBUSY);
   reap();
   if (std::exchange(doorbell_rang_, false)) {
     doorbell_armed_ = false;
