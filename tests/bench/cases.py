@@ -3,7 +3,10 @@
 import dataclasses
 import functools
 import itertools
+import json
 import subprocess
+import sys
+import time
 
 from rig import MIB, BenchError, Sample, fio, output_of, rate_of
 
@@ -114,22 +117,32 @@ def nbd_writes(rig):
 
 def nbd_misses(rig):
     """NBD: 4 KiB random reads that all miss, at depth 32"""
-    size = 1024 * MIB
-    disk = rig.disk(size)
+    cache, stretch = 128 * MIB, 512 * MIB
+    disk = rig.disk(2 * stretch)
 
-    def run(mode):
-        with rig.tenure(128 * MIB, "--backing", disk, "--mode", mode) as daemon:
-            with daemon.hit_ratio() as ratio:
-                # Within one pass, fio reads no block twice.
-                sample = daemon.load(rw="randread", size=size, runtime=rig.timed["runtime"])
+    def misses(daemon, offset):
+        with daemon.hit_ratio() as ratio:
+            # Within one pass, fio reads no block twice.
+            sample = daemon.load(rw="randread", offset=offset, size=stretch,
+                                 runtime=rig.timed["runtime"])
         if ratio[0] > 0:
             raise BenchError(f"{ratio[0]:.1%} of the reads hit")
         return sample
 
+    def run(mode):
+        with rig.tenure(cache, "--backing", disk, "--mode", mode) as daemon:
+            filling = misses(daemon, 0)
+            if mode != "pass-through":
+                daemon.load(rw="randread", bs="64k", iodepth=2, size=stretch)
+                if daemon.metric("container_erasures_total") == 0:
+                    raise BenchError("the cache did not fill")
+            return filling, misses(daemon, stretch)
+
     samples = rig.in_turn({mode: functools.partial(run, mode)
                            for mode in ("write-through", "pass-through")})
-    return [Comparison("NBD, 4 KiB random read misses", "pass-through",
-                       samples["write-through"], samples["pass-through"], 0.9)]
+    return [Comparison(f"NBD, 4 KiB random read misses, {state}", "pass-through",
+                       *([pair[phase] for pair in pairs] for pairs in samples.values()), 0.9)
+            for phase, state in enumerate(("an empty cache that fills", "a full cache"))]
 
 
 def tail_latency(rig):
@@ -171,11 +184,18 @@ def tail_latency(rig):
                        samples[True], samples[False], at_most=2, unit=" µs")]
 
 
+def find_trace(rig, name):
+    trace = rig.options.traces / name
+    if trace.exists():
+        return trace
+    print(f"skipped: there is no {trace}", file=sys.stderr)
+    return None
+
+
 def slow_disk(rig):
     """a real trace on a disk of 5 ms that takes four requests at a time"""
-    source = rig.options.traces / "arc_OLTP.lis.zst"
-    if not source.exists():
-        print(f"skipped: there is no {source}")
+    source = find_trace(rig, "arc_OLTP.lis.zst")
+    if not source:
         return []
     trace = rig.folder / "start.lis"
     with subprocess.Popen(["zstd", "-dcq", source], stdout=subprocess.PIPE) as unpack:
@@ -193,6 +213,25 @@ def slow_disk(rig):
                        [Sample(cached["iops"], note=note)], [Sample(bare["iops"])])]
 
 
+def sim_speed(rig):
+    """`tenure sim` with the default policy, against the single-block LRU model"""
+
+    def run(trace, policy):
+        start = time.monotonic()
+        [result] = json.loads(output_of(rig.options.tenure, "sim", trace, "--cache-size", "10%",
+                                        "--policy", policy, "--wfue", "off", "--json"))
+        return Sample(result["requests"] / (time.monotonic() - start))
+
+    results = []
+    for name, file in (("OLTP", "arc_OLTP.lis.zst"), ("CloudPhysics", "cloudphysics_sample.vscsi")):
+        if trace := find_trace(rig, file):
+            samples = rig.in_turn({policy: functools.partial(run, trace, policy)
+                                   for policy in ("tenure", "unit-lru")})
+            results.append(Comparison(f"Simulation of the {name} trace", "`unit-lru`",
+                                      samples["tenure"], samples["unit-lru"], 0.5))
+    return results
+
+
 CASES = {case.__name__.replace("_", "-"): case
          for case in (engine_random, engine_sequential, engine_single, nbd_hits, nbd_writes,
-                      nbd_misses, tail_latency, slow_disk)}
+                      nbd_misses, tail_latency, slow_disk, sim_speed)}
