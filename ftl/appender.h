@@ -84,9 +84,9 @@ class Appender {
   bool prepare(Stream stream, bool may_take_spare);
   void store(const Block& block, Slot slot, uint32_t buffer, std::optional<Slot> replaced);
   void submit(StreamState& stream);
-  void hurry(uint32_t buffer);
-  Task<> write(uint32_t buffer);
-  void retire(uint32_t buffer);
+  void hurry(uint32_t number);
+  Task<> write(uint32_t number);
+  void retire(uint32_t number);
   [[nodiscard]] bool needs_flush() const;
   [[nodiscard]] size_t position_of(uint32_t buffer, Slot slot) const;
 

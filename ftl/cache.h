@@ -54,25 +54,25 @@ class Cache {
   [[nodiscard]] std::vector<VolumeId> volumes() const;
   [[nodiscard]] Bytes size(VolumeId volume) const;
 
-  Task<Status> read(VolumeId volume, Offset offset, std::span<std::byte> data);
+  Task<Status> read(VolumeId id, Offset offset, std::span<std::byte> data);
   /// For FUA, follow it with flush().
-  Task<Status> write(VolumeId volume, Offset offset, std::span<const std::byte> data);
+  Task<Status> write(VolumeId id, Offset offset, std::span<const std::byte> data);
   /// Makes durable every write, discard and zeroing of the volume that has finished.
-  Task<Status> flush(VolumeId volume);
+  Task<Status> flush(VolumeId id);
   /// Each sector then reads as before or as whatever the disk returns for discarded space.
-  Task<Status> discard(VolumeId volume, Extent extent);
-  Task<Status> write_zeroes(VolumeId volume, Extent extent, bool may_unmap);
+  Task<Status> discard(VolumeId id, Extent extent);
+  Task<Status> write_zeroes(VolumeId id, Extent extent, bool may_unmap);
   /// Brings the range into the cache, as far as room and budget allow.
-  Task<Status> prefetch(VolumeId volume, Extent extent);
+  Task<Status> prefetch(VolumeId id, Extent extent);
   /// Like prefetch(), but waits for room and budget, and keeps the range for `retention` from
   /// now. Fails with ENOSPC beyond three quarters of the cache, and with ECANCELED at stop().
-  Task<Status> preload(VolumeId volume, Extent extent, Duration retention);
+  Task<Status> preload(VolumeId id, Extent extent, Duration retention);
 
   /// Writes to the disks all that is dirty now, and ends even while clients go on writing.
   Task<WriteOutReport> write_out();
   /// Writes the volume's dirty data out and unbinds its disk; later requests fail with ENODEV.
   /// With `force` it gives up what cannot be written.
-  Task<DetachReport> detach(VolumeId volume, bool force);
+  Task<DetachReport> detach(VolumeId id, bool force);
   /// Leaving write-back starts writing dirty data out in the background.
   Task<Status> set_mode(Mode mode);
   void set_budget(BudgetSpec budget);

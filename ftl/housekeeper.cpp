@@ -81,8 +81,10 @@ void Housekeeper::tend_log(Instant now) {
 }
 
 Task<> Housekeeper::clear_intents() {
-  for (size_t i = 0; i < engine_.volumes.size(); ++i) {
-    Volume& volume = *engine_.volumes[i];
+  // Not over the bound volumes: a detach may change that list while this waits.
+  for (const std::unique_ptr<Volume>& place : engine_.volume_table) {
+    if (!place) continue;
+    Volume& volume = *place;
     const IntentMap::Regions idle = volume.intents.take_idle();
     if (idle.none() || !volume.requests.is_open()) continue;
     const Gate::Pass pass(volume.requests);

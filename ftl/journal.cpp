@@ -59,7 +59,25 @@ void Journal::confirm_last_commit() {
 
 // Pages of an epoch may be torn, hidden by TRIM and seen again later. With one whole page of the
 // epoch down first, no later start takes the same epoch and mistakes them for its own.
-Task<Status> Journal::begin() { return write_all(false); }
+Task<Status> Journal::begin() {
+  if (engine_.flash.zoned()) TENURE_CO_TRY(finish_other_zones());
+  co_return co_await write_all(false);
+}
+
+// After damage the log may go on in another zone than it left open.
+Task<Status> Journal::finish_other_zones() {
+  const Layout& layout = engine_.layout;
+  const uint64_t per_container = layout.slots_per_container();
+  for (uint64_t ahead = 1; ahead < layout.log_containers; ++ahead) {
+    const Offset zone = layout.page_offset((next_page_ / per_container + ahead) * per_container);
+    Result<Bytes> fill = co_await engine_.flash.device().zone_fill(zone);
+    if (!fill.ok()) co_return fill.status();
+    if (fill->count > 0 && *fill < layout.container_size) {
+      TENURE_CO_TRY(engine_.flash.device().finish_zone(zone));
+    }
+  }
+  co_return Status();
+}
 
 Task<Status> Journal::finish() {
   TENURE_CO_TRY(write_all(false));

@@ -72,6 +72,7 @@ class Journal {
   };
 
   void close_page();
+  Task<Status> finish_other_zones();
   Task<Status> write_all(bool stopped);
   Task<Status> write_group(size_t pages, bool stopped);
 

@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <cstring>
 #include <limits>
+#include <ranges>
 #include <utility>
 
 #include "base/copy_bytes.h"
@@ -89,8 +90,8 @@ Task<Status> SimDevice::store(Offset offset, std::span<const std::byte> data, St
   }
   co_await delay();
   ++events_;
-  for (auto undo = unflushed_.rbegin(); undo != unflushed_.rend(); ++undo) {
-    if (undo->id == id) undo->finished_at = events_;
+  for (Undo& undo : unflushed_) {
+    if (undo.id == id) undo.finished_at = events_;
   }
   co_return outcome;
 }
@@ -121,18 +122,18 @@ void SimDevice::lose_writes(uint64_t finished_before) {
   const size_t sector = info_.sector_size.count;
   const double survival = random_.fraction();
   std::vector<bool> settled(contents_.size() / sector);
-  for (auto undo = unflushed_.rbegin(); undo != unflushed_.rend(); ++undo) {
-    const bool at_risk = undo->finished_at <= finished_before;
+  for (const Undo& undo : std::views::reverse(unflushed_)) {
+    const bool at_risk = undo.finished_at <= finished_before;
     const bool torn = random_.chance(0.3);
     bool survives = random_.chance(survival);
-    for (size_t at = 0; at < undo->before.size(); at += sector) {
-      const size_t position = undo->offset.value + at;
+    for (size_t at = 0; at < undo.before.size(); at += sector) {
+      const size_t position = undo.offset.value + at;
       if (settled[position / sector]) continue;
       if (torn) survives = random_.chance(0.7);
       if (survives || !at_risk) {
         settled[position / sector] = true;
       } else {
-        std::memcpy(&contents_[position], &undo->before[at], sector);
+        std::memcpy(&contents_[position], &undo.before[at], sector);
       }
     }
   }

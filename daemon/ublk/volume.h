@@ -20,7 +20,7 @@ class Volume final : private RequestHandler {
          Control control, const VolumeStats& volume, const std::string& cache_name);
   Volume(const Volume&) = delete;
   Volume& operator=(const Volume&) = delete;
-  ~Volume();
+  ~Volume() override;
 
   [[nodiscard]] VolumeId id() const { return volume_; }
   [[nodiscard]] std::string device_path() const { return device_ ? block_path(*device_) : ""; }

@@ -17,7 +17,7 @@ constexpr const char* kPlanFormat = "tenure-plan";
 constexpr int kPlanVersion = 1;
 constexpr double kMaxRetentionSeconds = 100 * 365.0 * 86400;
 
-uint64_t whole_field(const PlanJson& item, const char* name, uint64_t most) {
+uint64_t whole_member(const PlanJson& item, const char* name, uint64_t most) {
   const auto field = item.find(name);
   if (field == item.end() || !field->is_number_unsigned() || field->get<uint64_t>() > most) {
     throw Failure(fmt::format("\"{}\" must be a whole number from 0 to {}", name, most));
@@ -37,9 +37,9 @@ Duration retention_field(const PlanJson& item) {
 PlannedExtent parse_planned_extent(const PlanJson& item) {
   constexpr uint64_t kLimit = BlockKey::kMaxVolumeSize.count;
   const uint64_t volume =
-      item.contains("volume") ? whole_field(item, "volume", kMaxVolumes - 1) : 0;
-  const uint64_t offset = whole_field(item, "offset", kLimit);
-  const uint64_t length = whole_field(item, "length", kLimit - offset);
+      item.contains("volume") ? whole_member(item, "volume", kMaxVolumes - 1) : 0;
+  const uint64_t offset = whole_member(item, "offset", kLimit);
+  const uint64_t length = whole_member(item, "length", kLimit - offset);
   if (length == 0) throw Failure("\"length\" must not be 0");
   const uint64_t first = offset / kBlockSize;
   const uint64_t end = (offset + length + kBlockSize - 1) / kBlockSize;

@@ -188,8 +188,8 @@ TEST(DemandTest, TablesReadTheSameHoweverTheyAreLaidOut) {
   for (const char* text : {
            "file,a,b\n0,0.5,0.25\n3,0,1\n",
            "Demand by file, March\n\n# note\nFile ; a ; b\n0;0,5;25 %\n;;\n3;;1\nTotal;0,5;1,25",
-           "sep=,\n\"file\",\"a\",\"b\",Total,\n\"0\",\"0,5\",.25,0.75,\nfile,a,b,Total\n3.0,0,1e0,"
-           "1",
+           ("sep=,\n\"file\",\"a\",\"b\",Total,\n\"0\",\"0,5\",.25,0.75,\n"
+            "file,a,b,Total\n3.0,0,1e0,1"),
            ",extent,a,b\n0,0,0.5,0.25\n1,3,0,1\n",
            "Probability\tNode\tFile\tComment\n0.5\ta\t0\thot\n0.25\tb\t0\n100%\tB\t3\n",
            "offset,node,p\n0,a,0.5\n0x0,b,0.25\n3MiB,b,1\n",
