@@ -12,7 +12,6 @@ from rig import MIB, BenchError, Sample, fio, output_of, rate_of
 
 CACHE = 512 * MIB
 DATA = 256 * MIB  # Fits the cache.
-HITS = 0.99  # The least hit ratio of a run that counts as one of hits.
 
 
 @dataclasses.dataclass
@@ -26,8 +25,8 @@ class Comparison:
     unit: str = "/s"
 
 
-def require_hits(ratio):
-    if ratio < HITS:
+def require_hits(ratio, least=0.99):
+    if ratio < least:
         raise BenchError(f"only {ratio:.1%} of the reads hit, so this did not measure hits")
 
 
@@ -142,7 +141,7 @@ def nbd_misses(rig):
                            for mode in ("write-through", "pass-through")})
     return [Comparison(f"NBD, 4 KiB random read misses, {state}", "pass-through",
                        *([pair[phase] for pair in pairs] for pairs in samples.values()), 0.9)
-            for phase, state in enumerate(("an empty cache that fills", "a full cache"))]
+            for phase, state in enumerate(("while filling", "while reclaiming"))]
 
 
 def tail_latency(rig):
@@ -166,12 +165,14 @@ def tail_latency(rig):
             measured, _ = fio(hits, beside, ioengine="nbd", bs="4k", iodepth=8, rate_iops=rate,
                               rate_process="poisson", randseed=next(seeds), time_based=1,
                               runtime=f"{round(rig.options.seconds * 2000)}ms")
-        require_hits(ratio[0])
+        # The churn evicts a few hot blocks. Their misses can only raise the percentile.
+        require_hits(ratio[0], least=0.95)
         work = {name: count - before[name] for name, count in work_of(daemon).items()}
         if busy and not (work["erasures"] and work["MiB destaged"]):
             raise BenchError(f"the cache was not busy: {work}")
         return Sample(measured["read"]["clat_ns"]["percentile"]["99.000000"] / 1000,
-                      note=", ".join(f"{count} {name}" for name, count in work.items()))
+                      note=", ".join([f"{ratio[0]:.1%} hits",
+                                      *(f"{count} {name}" for name, count in work.items())]))
 
     with rig.tenure(128 * MIB, "--backing", f"hot={rig.disk(hot)}", "--backing",
                     f"other={rig.disk(other)}", "--mode", "write-back", "--max-dirty-age",
