@@ -25,10 +25,9 @@ Appender::Appender(Engine& engine)
       buffers_(buffer_count(engine.shape)),
       memory_(memory_needed(engine.shape).count),
       streams_(engine.shape.max_streams),
-      flush_wanted_(engine.loop) {
+      work_(engine.loop) {
   for (auto buffer = static_cast<uint32_t>(buffers_.size()); buffer-- > 0;) free_.push_back(buffer);
   written_.reserve(buffers_.size());
-  flushing_.reserve(buffers_.size());
   engine_.loop.register_memory(memory_.span());
 }
 
@@ -72,7 +71,7 @@ bool Appender::try_append(const Block& block) {
   stream->next = slot + 1;
   if (raw(slot + 1) % engine_.shape.slots_per_container == 0) {
     stream->next.reset();
-    buffer.urgent = true;  // The container can be sealed once this is flushed.
+    buffer.seals = true;
   }
   if (!stream->next || buffer.count == buffer_slots_) submit(*stream);
   return true;
@@ -109,7 +108,7 @@ bool Appender::prepare(Stream stream, bool may_take_spare) {
   StreamState& state = streams_[raw(stream)];
   if (state.buffer) return true;
   if (free_.empty()) {
-    flush_wanted_.notify_one();
+    wake();
     return false;
   }
   if (!state.next) {
@@ -135,6 +134,7 @@ void Appender::submit(StreamState& stream) {
   stream.buffer.reset();
   buffers_[number].state = Buffer::State::kWriting;
   engine_.tasks.spawn(write(number));
+  wake();
 }
 
 Task<> Appender::write(uint32_t number) {
@@ -150,31 +150,57 @@ Task<> Appender::write(uint32_t number) {
   }
   engine_.containers.note_written(engine_.shape.container_of(buffer.first), buffer.count);
   buffer.state = Buffer::State::kWritten;
+  buffer.flush = engine_.flash.next_flush();
   written_.push_back(number);
-  if (needs_flush()) flush_wanted_.notify_one();
+  wake();
 }
 
-bool Appender::needs_flush() const {
-  if (written_.empty()) return false;
-  return written_.size() >= free_.size() ||
-         std::ranges::any_of(written_, [this](uint32_t number) { return buffers_[number].urgent; });
+// Buffers wait for a commit before they are written into an emptied container, and for a flush
+// afterwards. One commit does both, so it pays to let some of each gather.
+std::optional<Instant> Appender::flush_due() const {
+  const bool erasures_wait = !engine_.journal.is_durable(engine_.containers.last_release());
+  if (written_.empty() && !erasures_wait) return std::nullopt;
+  bool pressing = written_.size() > 2 * free_.size();
+  bool seals = false;
+  for (const uint32_t number : written_) {
+    pressing |= buffers_[number].urgent;
+    seals |= buffers_[number].seals;
+  }
+  size_t held_back = 0;
+  for (size_t number = 0; number < buffers_.size() && erasures_wait; ++number) {
+    const Buffer& buffer = buffers_[number];
+    if (buffer.state != Buffer::State::kWriting) continue;
+    const Container& container = engine_.containers[engine_.shape.container_of(buffer.first)];
+    if (engine_.journal.is_durable(container.emptied_at)) continue;
+    pressing |= buffer.urgent || free_.empty() || ++held_back >= buffers_.size() / 3;
+  }
+  if (pressing || (seals && engine_.collector.is_starved())) return Instant::min();
+  if (seals || erasures_wait) return engine_.flash.rested_at();
+  return std::nullopt;
 }
 
 Task<> Appender::run() {
   while (!stopping_ && !engine_.flash.failed()) {
-    if (!needs_flush()) {
-      co_await flush_wanted_.wait();
+    if (!written_.empty() && engine_.flash.has_flushed(buffers_[written_.front()].flush)) {
+      if (engine_.journal.has_room()) {
+        retire(written_.front());
+        written_.erase(written_.begin());
+      } else {
+        co_await engine_.journal.wait_for_room();
+      }
       continue;
     }
-    flushing_.swap(written_);
-    const Status status = co_await engine_.flash.flush();
-    if (!status.ok()) co_return;
-    for (const uint32_t number : flushing_) {
-      if (!engine_.journal.has_room()) co_await engine_.journal.wait_for_room();
-      if (engine_.flash.failed()) co_return;
-      retire(number);
+    // A failure of either call ends the loop.
+    const std::optional<Instant> due = flush_due();
+    if (!due) {
+      co_await work_.wait();
+    } else if (*due > engine_.loop.now()) {
+      co_await work_.wait_until(*due);
+    } else if (engine_.journal.is_durable(engine_.containers.last_release())) {
+      static_cast<void>(co_await engine_.flash.flush());
+    } else {
+      static_cast<void>(co_await engine_.journal.commit(engine_.containers.last_release()));
     }
-    flushing_.clear();
   }
 }
 
@@ -201,9 +227,8 @@ void Appender::hurry(uint32_t number) {
   buffer.urgent = true;
   if (buffer.state == Buffer::State::kFilling) {
     submit(streams_[raw(engine_.containers[engine_.shape.container_of(buffer.first)].stream)]);
-  } else if (buffer.state == Buffer::State::kWritten) {
-    flush_wanted_.notify_one();
   }
+  wake();
 }
 
 Task<Status> Appender::write_out(Which which) {
@@ -235,7 +260,7 @@ void Appender::write_older_than(Instant dirty_before, Instant clean_before) {
 
 bool Appender::is_writing() const {
   return std::ranges::any_of(buffers_, [](const Buffer& buffer) {
-    return buffer.state != Buffer::State::kFree && buffer.urgent;
+    return buffer.state != Buffer::State::kFree && (buffer.urgent || buffer.seals);
   });
 }
 
@@ -247,7 +272,7 @@ bool Appender::holds_dirty() const {
 
 void Appender::stop() {
   stopping_ = true;
-  flush_wanted_.notify_all();
+  wake();
 }
 
 }  // namespace tenure

@@ -58,7 +58,8 @@ class Appender {
   /// Flushes the device and logs what that made durable, until stop().
   Task<> run();
   void stop();
-  void on_flash_failure() { flush_wanted_.notify_all(); }
+  /// Has it look for work.
+  void wake() { work_.notify_one(); }
 
  private:
   struct Buffer {
@@ -66,10 +67,12 @@ class Appender {
 
     State state = State::kFree;
     bool dirty = false;
-    bool urgent = false;  // Flush as soon as it is written.
+    bool urgent = false;  // Somebody waits for it to be logged.
+    bool seals = false;   // It is the last of its container.
     Slot first{};
     uint32_t count = 0;
     uint64_t serial = 0;
+    uint64_t flush = 0;  // Of a written one: the flush of the device that makes it durable.
     Instant begun;
     std::array<uint32_t, kMaxBufferSlots> checksums{};
     std::array<uint32_t, kWriteCauseNames.size()> by_cause{};
@@ -87,7 +90,7 @@ class Appender {
   void hurry(uint32_t number);
   Task<> write(uint32_t number);
   void retire(uint32_t number);
-  [[nodiscard]] bool needs_flush() const;
+  [[nodiscard]] std::optional<Instant> flush_due() const;
   [[nodiscard]] size_t position_of(uint32_t buffer, Slot slot) const;
 
   Engine& engine_;
@@ -96,11 +99,10 @@ class Appender {
   AlignedBuffer memory_;
   std::vector<StreamState> streams_;
   std::vector<uint32_t> free_;
-  std::vector<uint32_t> written_;
-  std::vector<uint32_t> flushing_;
+  std::vector<uint32_t> written_;  // Oldest first.
   uint64_t next_serial_ = 0;
   bool stopping_ = false;
-  WaitQueue flush_wanted_;
+  WaitQueue work_;
 };
 
 }  // namespace tenure

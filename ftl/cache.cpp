@@ -157,6 +157,7 @@ Task<Status> Cache::drain() {
   do {
     TENURE_CO_TRY(engine.appender.write_out(Appender::Which::kAll));
     while (engine.collector.is_busy() || engine.containers.is_erasing()) {
+      if (engine.containers.is_erasing()) engine.journal.commit_soon();
       co_await engine.progress.wait();
     }
   } while (!engine.appender.is_empty());

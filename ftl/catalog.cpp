@@ -1,5 +1,7 @@
 #include "ftl/catalog.h"
 
+#include <algorithm>
+
 #include "ftl/engine.h"
 
 namespace tenure {
@@ -33,6 +35,12 @@ std::optional<Slot> Catalog::find_dirty(BlockKey key) const {
   return slot && index_[*slot].dirty ? slot : std::nullopt;
 }
 
+LogPosition Catalog::clean_copies_end(Slot slot) const {
+  const BlockKey key = index_[slot].key();
+  return std::min(engine_.volume_of(key).intents.last_drop(key),
+                  engine_.containers[engine_.shape.container_of(slot)].dirtied_at);
+}
+
 void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
   const bool moves = copy.arrival == Arrival::kCopiedForward;
   const Departure departure = moves ? Departure::kCopiedForward : Departure::kOverwritten;
@@ -62,7 +70,10 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
   entry.dirty = copy.dirty;
   entry.tide = tide;
   entry.captured = captured;
-  if (copy.dirty) count_dirty(copy.slot, 1);
+  if (copy.dirty) {
+    count_dirty(copy.slot, 1);
+    engine_.containers[engine_.shape.container_of(copy.slot)].dirtied_at = engine_.journal.end();
+  }
   engine_.policy->placed(copy.slot, copy.key, copy.placement, copy.arrival);
 }
 

@@ -24,6 +24,8 @@ class Catalog {
   const BlockIndex::Entry& operator[](Slot slot) const { return index_[slot]; }
   /// The block's slot, if it is dirty.
   [[nodiscard]] std::optional<Slot> find_dirty(BlockKey key) const;
+  /// Of a dirty block: once the log is durable up to here, no crash can bring back a clean copy.
+  [[nodiscard]] LogPosition clean_copies_end(Slot slot) const;
 
   struct NewCopy {
     BlockKey key;

@@ -105,12 +105,14 @@ void Containers::release(ContainerId id) {
   count_erasure(container);
   unerased_free_.push_back(id);
   ++erasures_under_way_;
-  engine_.tasks.spawn(erase(id, engine_.journal.append(record(id))));
+  last_release_ = container.emptied_at = engine_.journal.append(record(id));
+  engine_.tasks.spawn(erase(id));
+  engine_.appender.wake();
 }
 
-Task<> Containers::erase(ContainerId id, LogPosition emptied_at) {
+Task<> Containers::erase(ContainerId id) {
   Container& container = (*this)[id];
-  Status status = co_await engine_.journal.commit(emptied_at);
+  Status status = co_await engine_.journal.wait_until_durable(container.emptied_at);
   while (status.ok() && container.readers > 0) co_await changed_.wait();
   const Extent extent{engine_.layout.container_offset(id), engine_.layout.container_size};
   if (status.ok()) status = co_await engine_.flash.erase(extent);

@@ -13,6 +13,8 @@ namespace tenure {
 struct Container {
   uint64_t sequence = 0;        ///< Order of opening.
   uint64_t opened_in_page = 0;  ///< The log page that was open then; 0 before this start.
+  LogPosition emptied_at{};     ///< From here on, the log does not point into its last contents.
+  LogPosition dirtied_at{};     ///< The end of the log when it last took a dirty block.
   uint32_t erase_count = 0;
   uint32_t used = 0;     ///< Slots that hold a copy, shadows too.
   uint32_t dirty = 0;    ///< Current copies that are dirty.
@@ -39,6 +41,8 @@ class Containers {
   [[nodiscard]] uint32_t max_erase_count() const { return max_erase_count_; }
   [[nodiscard]] uint64_t total_erasures() const { return total_erasures_; }
   [[nodiscard]] bool is_erasing() const { return erasures_under_way_ > 0; }
+  /// Erasures begin once the log is durable up to here. The appender sees to that.
+  [[nodiscard]] LogPosition last_release() const { return last_release_; }
 
   /// After recovery: frees the empty containers, and returns the others, sealed, oldest first.
   std::vector<ContainerId> sort_recovered();
@@ -63,13 +67,14 @@ class Containers {
   using ByWear = std::pair<uint32_t, ContainerId>;
 
   void count_erasure(Container& container);
-  Task<> erase(ContainerId id, LogPosition emptied_at);
+  Task<> erase(ContainerId id);
 
   Engine& engine_;
   std::vector<Container> table_;
   std::array<uint32_t, kContainerStateNames.size()> counts_{};
   std::priority_queue<ByWear, std::vector<ByWear>, std::greater<>> erased_free_;
   std::vector<ContainerId> unerased_free_;  // Oldest first.
+  LogPosition last_release_{};
   uint64_t next_sequence_ = 1;
   uint64_t total_erasures_ = 0;
   uint32_t max_erase_count_ = 0;

@@ -39,11 +39,20 @@ Task<> DestageBatch::run_volume(Volume& volume, std::span<const BlockKey> keys) 
   taken_.clear();
   failing_ = {};
   ++batches_;
+  // One commit for all. Each run checks for itself, and meets any failure then.
+  LogPosition clean_copies_end{};
+  for (const BlockKey key : keys) {
+    if (const std::optional<Slot> slot = engine_.catalog.find_dirty(key)) {
+      clean_copies_end = std::max(clean_copies_end, engine_.catalog.clean_copies_end(*slot));
+    }
+  }
+  static_cast<void>(co_await engine_.journal.commit(clean_copies_end));
+
   TaskGroup runs(engine_.loop);
   BlockKey lowest(volume.id(), 0);
   for (const BlockKey key : keys) {
     if (key < lowest || !engine_.catalog.find_dirty(key)) continue;
-    const BlockRange run = run_around(key, lowest);
+    const BlockRange run = run_around(key, lowest, keys);
     lowest = run.first + run.count;
     co_await runs.wait_for_at_most(kRunsInFlight - 1);
     BufferPool::Lease buffer = co_await buffers_.acquire(run.count * kBlockSize);
@@ -57,16 +66,23 @@ Task<> DestageBatch::run_volume(Volume& volume, std::span<const BlockKey> keys) 
   co_await settle(volume, flushed.ok());
 }
 
-BlockRange DestageBatch::run_around(BlockKey key, BlockKey lowest) const {
+// A neighbour that nobody asked for is not worth a commit.
+bool DestageBatch::may_join(BlockKey key, std::span<const BlockKey> asked) const {
+  const std::optional<Slot> slot = engine_.catalog.find_dirty(key);
+  return slot && (engine_.journal.is_durable(engine_.catalog.clean_copies_end(*slot)) ||
+                  std::ranges::binary_search(asked, key));
+}
+
+BlockRange DestageBatch::run_around(BlockKey key, BlockKey lowest, std::span<const BlockKey> asked) const {
   const bool may_grow = taken_.size() < kMaxBatchBlocks;
   BlockRange run{key, 1};
   while (may_grow && run.count < kChunkBlocks && run.first > lowest) {
     const BlockKey before = BlockKey::from_bits(run.first.bits() - 1);
-    if (!engine_.catalog.find_dirty(before)) break;
+    if (!may_join(before, asked)) break;
     run = {before, run.count + 1};
   }
   while (may_grow && run.count < kChunkBlocks && (run.first + run.count).block() != 0 &&
-         engine_.catalog.find_dirty(run.first + run.count)) {
+         may_join(run.first + run.count, asked)) {
     ++run.count;
   }
   return run;
@@ -78,16 +94,18 @@ Task<> DestageBatch::write_run(Volume& volume, BlockRange run, BufferPool::Lease
 
   const std::span<std::byte> data = buffer.span();
   std::array<BlockSource, kChunkBlocks> sources;
+  LogPosition clean_copies_end{};
   for (size_t i = 0; i < run.count; ++i) {
     sources[i].state = BlockSource::State::kAbsent;
     if (const std::optional<Slot> slot = engine_.catalog.find_dirty(run.first + i)) {
       engine_.catalog.capture(*slot);
+      clean_copies_end = std::max(clean_copies_end, engine_.catalog.clean_copies_end(*slot));
       sources[i] = engine_.reader.locate(*slot, block_at(data, i));
     }
   }
   co_await engine_.reader.load(std::span(sources).first(run.count), data);
   // The log may still hold the clean copy that a dirty block replaced.
-  const Status allowed = co_await volume.outdate_clean_copies(volume.intents.last_drop(run));
+  const Status allowed = co_await volume.outdate_clean_copies(clean_copies_end);
 
   for (size_t begin = 0, end = 1; begin < run.count; begin = end++) {
     if (sources[begin].state == BlockSource::State::kBad) {

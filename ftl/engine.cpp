@@ -56,7 +56,7 @@ Engine::~Engine() = default;
 void Engine::on_flash_failure() {
   journal.on_flash_failure();
   containers.on_flash_failure();
-  appender.on_flash_failure();
+  appender.wake();
   collector.wake();
   destager.wake();
   housekeeper.note_request();

@@ -1,5 +1,6 @@
 #include "ftl/flash.h"
 
+#include <algorithm>
 #include <cerrno>
 #include <utility>
 
@@ -36,6 +37,12 @@ Task<Status> Flash::append(Offset offset, std::span<const std::byte> data) {
 Task<Status> Flash::flush() {
   if (failed()) co_return failure_;
   co_return note(co_await flushes_.flush(0));
+}
+
+Instant Flash::rested_at() const {
+  constexpr int kRestPerFlushTime = 200;
+  constexpr Duration kLongestRest = std::chrono::milliseconds(500);
+  return flushes_.last_ended() + std::min(kRestPerFlushTime * flushes_.last_took(), kLongestRest);
 }
 
 Task<Status> Flash::erase(Extent container) {

@@ -29,6 +29,14 @@ class Flash {
   [[nodiscard]] bool holds_data() const { return holds_data_; }
   [[nodiscard]] Device& device() const { return device_; }
   [[nodiscard]] uint64_t flushes() const { return flushes_.flushes(); }
+  /// What has been appended by now is durable once has_flushed() says so of this number.
+  [[nodiscard]] uint64_t next_flush() const { return flushes_.next_flush(); }
+  [[nodiscard]] bool has_flushed(uint64_t flush) const {
+    return flushes_.flushes() >= flush && flushes_.failures() == 0;
+  }
+  /// Many drives hold up reads while they flush. A flush that nobody waits for should not start
+  /// before this time, which keeps such flushes to a small share of the device's time.
+  [[nodiscard]] Instant rested_at() const;
 
   FlashCounters counters;
 

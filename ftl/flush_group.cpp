@@ -3,14 +3,17 @@
 namespace tenure {
 
 Task<Status> FlushGroup::flush(uint64_t failures_before) {
-  const uint64_t needed = started_ + 1;
+  const uint64_t needed = next_flush();
   while (finished_ < needed && failures_ == failures_before) {
     if (started_ != finished_) {
       co_await finished_signal_.wait();
       continue;
     }
     ++started_;
+    const Instant begun = loop_.now();
     const Status status = co_await device_.flush();
+    last_ended_ = loop_.now();
+    last_took_ = last_ended_ - begun;
     ++finished_;
     if (!status.ok()) {
       ++failures_;

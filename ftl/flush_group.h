@@ -11,23 +11,30 @@ namespace tenure {
 /// matters: a flush that succeeds proves nothing while an earlier one may still fail.
 class FlushGroup {
  public:
-  FlushGroup(Loop& loop, Device& device) : device_(device), finished_signal_(loop) {}
+  FlushGroup(Loop& loop, Device& device) : loop_(loop), device_(device), finished_signal_(loop) {}
 
   /// Take this before writing, and give it to flush().
   [[nodiscard]] uint64_t failures() const { return failures_; }
   [[nodiscard]] uint64_t flushes() const { return finished_; }
+  /// The writes that have finished by now are covered once flushes() reaches this.
+  [[nodiscard]] uint64_t next_flush() const { return started_ + 1; }
+  [[nodiscard]] Instant last_ended() const { return last_ended_; }
+  [[nodiscard]] Duration last_took() const { return last_took_; }
 
   /// Succeeds if the writes that have finished are durable, and no flush has failed since
   /// failures() was `failures_before`.
   Task<Status> flush(uint64_t failures_before);
 
  private:
+  Loop& loop_;
   Device& device_;
   WaitQueue finished_signal_;
   uint64_t started_ = 0;
   uint64_t finished_ = 0;
   uint64_t failures_ = 0;
   Status last_failure_;
+  Instant last_ended_;
+  Duration last_took_{0};
 };
 
 }  // namespace tenure

@@ -45,14 +45,6 @@ void IntentMap::reset(Bytes volume_size) {
   marked_.reset();
 }
 
-LogPosition IntentMap::last_drop(BlockRange range) const {
-  LogPosition position{};
-  for (size_t i = region_of(range.first); i <= region_of(range.first + (range.count - 1)); ++i) {
-    position = std::max(position, regions_[i].last_drop);
-  }
-  return position;
-}
-
 IntentMap::Regions IntentMap::take_idle() {
   const Regions idle = marked_ & ~touched_;
   touched_.reset();

@@ -44,8 +44,10 @@ class IntentMap {
   void note_drop(BlockKey key, LogPosition position) {
     regions_[region_of(key)].last_drop = position;
   }
-  /// Once this is durable, the log holds no clean copy that was dropped in the range.
-  [[nodiscard]] LogPosition last_drop(BlockRange range) const;
+  /// Once this is durable, the log holds no clean copy of the block that has been dropped.
+  [[nodiscard]] LogPosition last_drop(BlockKey key) const {
+    return regions_[region_of(key)].last_drop;
+  }
 
   /// The marked regions that saw no write since the last call.
   Regions take_idle();

@@ -35,6 +35,10 @@ Task<Status> Journal::commit(LogPosition position) {
     wanted_ = position;
     work_.notify_one();
   }
+  co_return co_await wait_until_durable(position);
+}
+
+Task<Status> Journal::wait_until_durable(LogPosition position) {
   while (!is_durable(position)) {
     if (engine_.flash.failed()) co_return engine_.flash.failure();
     co_await committed_.wait();
@@ -121,6 +125,7 @@ Task<Status> Journal::write_all(bool stopped) {
   }
   durable_ = through;
   committed_.notify_all();
+  engine_.appender.wake();
   co_return Status();
 }
 

@@ -37,6 +37,8 @@ class Journal {
   [[nodiscard]] bool is_durable(LogPosition position) const { return position <= durable_; }
   /// Fails only if the cache device has failed.
   Task<Status> commit(LogPosition position);
+  /// The same, but leaves it to others to start the commit.
+  Task<Status> wait_until_durable(LogPosition position);
   /// Starts a commit of everything so far.
   void commit_soon();
 

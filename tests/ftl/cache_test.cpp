@@ -117,6 +117,20 @@ TEST(CacheTest, MissesDoNotWaitForFlash) {
   EXPECT_GT(rig.stats().flash.skipped_for_room, 500);
 }
 
+TEST(CacheTest, ReclaimsShareFlushesThatTakeTime) {
+  Rig rig(Mode::kWriteThrough, {.data = 32_MiB, .container = 256_KiB, .disk = 64_MiB});
+  ASSERT_OK(rig.open());
+  rig.read(0, 8192);
+  rig.flash.behaviour().max_latency = 5ms;
+  rig.disk().behaviour().max_latency = 100us;
+  const FlashCounters before = rig.stats().flash;
+  rig.read(8192, 8192);
+  const FlashCounters after = rig.stats().flash;
+  EXPECT_EQ(after.skipped_for_room, before.skipped_for_room);
+  EXPECT_GT(after.erasures - before.erasures, 120);
+  EXPECT_LT(after.flushes - before.flushes, (after.erasures - before.erasures) / 2);
+}
+
 TEST(CacheTest, ACleanStopRestartsWarmUnderAnyPolicy) {
   Rig rig;
   ASSERT_OK(rig.open());

@@ -55,6 +55,20 @@ TEST(WriteBackTest, ConcurrentFlushesShareCommits) {
   EXPECT_EQ(rig.flash.counters().flushes - before, 2);
 }
 
+TEST(WriteBackTest, AClientsFlushDoesNotWaitForTheDeviceToRest) {
+  Rig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  // An operation takes 130 us on average, and the rest after a flush 200 times as long.
+  rig.flash.behaviour().max_latency = 2750us;
+  for (uint64_t first = 0; first < 2048; first += 32) {
+    const Instant start = rig.loop.now();
+    ASSERT_OK(rig.write(first, 32, 1));
+    ASSERT_OK(rig.flush());
+    EXPECT_LT(rig.loop.now() - start, 10ms);
+  }
+  EXPECT_GT(rig.stats().flash.erasures, 100);
+}
+
 TEST(WriteBackTest, DestageIsMergedAndInAddressOrder) {
   Rig rig(Mode::kWriteBack);
   ASSERT_OK(rig.open());
