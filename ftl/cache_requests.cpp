@@ -73,7 +73,8 @@ Task<Status> change_whole_blocks(Engine& engine, Volume& volume, Extent blocks,
                         RangeLocks::Kind::kExclusive);
   co_await lock.granted();
   const DiskChange change{.kind = kind, .extent = blocks};
-  co_return co_await change_disk(engine, volume, change);
+  const Result<CopiesLeft> changed = co_await change_disk(engine, volume, change);
+  co_return changed.status();
 }
 
 Task<Status> zero_part_of_block(Engine& engine, Volume& volume, Extent part) {
@@ -164,7 +165,7 @@ Task<Status> Cache::prefetch(VolumeId id, Extent extent) {
   const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kPrefetch);
   for (Offset at = extent.offset; at < extent.end(); at = request.step_at(at).end()) {
     if (!engine_->is_caching() || !engine_->budget.allows(blocks_to_bytes(1))) break;
-    const Status status = co_await prefetch_step(request, request.step_at(at), true);
+    const Status status = co_await prefetch_step(request, request.step_at(at));
     if (!status.ok()) co_return answer(volume, status);
   }
   co_return Status();
@@ -196,7 +197,7 @@ Task<Status> Cache::preload(VolumeId id, Extent extent, Duration retention) {
       continue;
     }
     const Request request = Request::begin(engine, volume, step, Access::Kind::kPrefetch);
-    TENURE_CO_TRY(prefetch_step(request, step, true));
+    TENURE_CO_TRY(prefetch_step(request, step));
     at = step.end();
   }
   co_return Status();

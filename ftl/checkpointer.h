@@ -23,8 +23,10 @@ class Checkpointer {
   Task<Status> rewrite_everything();
 
  private:
-  [[nodiscard]] bool is_behind() const;
-  void step();
+  [[nodiscard]] uint64_t steps_behind() const;
+  /// A step records the volumes or one slot, or passes over a container. This takes from 1 to
+  /// `most` of them, and returns how many.
+  uint64_t step(uint64_t most);
 
   Engine& engine_;
 };

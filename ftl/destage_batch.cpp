@@ -73,7 +73,8 @@ bool DestageBatch::may_join(BlockKey key, std::span<const BlockKey> asked) const
                   std::ranges::binary_search(asked, key));
 }
 
-BlockRange DestageBatch::run_around(BlockKey key, BlockKey lowest, std::span<const BlockKey> asked) const {
+BlockRange DestageBatch::run_around(BlockKey key, BlockKey lowest,
+                                    std::span<const BlockKey> asked) const {
   const bool may_grow = taken_.size() < kMaxBatchBlocks;
   BlockRange run{key, 1};
   while (may_grow && run.count < kChunkBlocks && run.first > lowest) {

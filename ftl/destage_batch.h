@@ -46,7 +46,8 @@ class DestageBatch {
 
   Task<> run_volume(Volume& volume, std::span<const BlockKey> keys);
   [[nodiscard]] bool may_join(BlockKey key, std::span<const BlockKey> asked) const;
-  [[nodiscard]] BlockRange run_around(BlockKey key, BlockKey lowest, std::span<const BlockKey> asked) const;
+  [[nodiscard]] BlockRange run_around(BlockKey key, BlockKey lowest,
+                                      std::span<const BlockKey> asked) const;
   Task<> write_run(Volume& volume, BlockRange run, BufferPool::Lease buffer);
   Task<> write_blocks(Volume& volume, BlockRange range, std::span<std::byte> data);
   void record(BlockRange range, const Status& status);

@@ -7,10 +7,14 @@ namespace {
 
 enum class Doomed : uint8_t { kClean, kAll };
 
-/// Returns whether dirty blocks were met.
-Task<bool> drop_copies(Engine& engine, Volume& volume, BlockRange range, Doomed doomed,
-                       bool spare_rewritable) {
-  bool met_dirty = false;
+struct CopiesMet {
+  bool dirty = false;
+  bool spared = false;
+};
+
+Task<CopiesMet> drop_copies(Engine& engine, Volume& volume, BlockRange range, Doomed doomed,
+                            bool spare_rewritable) {
+  CopiesMet met;
   for (uint64_t i = 0; i < range.count && (volume.cached_blocks > 0 || engine.dram.enabled());
        ++i) {
     if (i % kScanStep == kScanStep - 1) co_await engine.loop.yield();
@@ -19,13 +23,14 @@ Task<bool> drop_copies(Engine& engine, Volume& volume, BlockRange range, Doomed 
     const std::optional<Slot> slot = engine.catalog.find(range.first + i);
     if (!slot) continue;
     const bool dirty = engine.catalog[*slot].dirty;
-    met_dirty |= dirty;
-    if (dirty ? doomed == Doomed::kAll
-              : !(spare_rewritable && engine.appender.is_rewritable(*slot))) {
+    const bool spared = !dirty && spare_rewritable && engine.appender.is_rewritable(*slot);
+    met.dirty |= dirty;
+    met.spared |= spared;
+    if (dirty ? doomed == Doomed::kAll : !spared) {
       engine.catalog.drop(*slot, spare_rewritable ? Departure::kOverwritten : Departure::kDropped);
     }
   }
-  co_return met_dirty;
+  co_return met;
 }
 
 // A disk may ignore a discard, and would then show what the dirty blocks had replaced.
@@ -85,24 +90,26 @@ Task<Status> change_under_dirty(Engine& engine, Volume& volume, const DiskChange
 
 }  // namespace
 
-Task<Status> change_disk(Engine& engine, Volume& volume, DiskChange change) {
+Task<Result<CopiesLeft>> change_disk(Engine& engine, Volume& volume, DiskChange change) {
   const BlockRange range = BlockRange::touched_by(volume.id(), change.extent);
   if (!engine.journal.has_room()) co_await engine.journal.wait_for_room();
   const IntentMap::Writing writing(volume.intents, range);
-  const bool met_dirty =
+  const CopiesMet met =
       co_await drop_copies(engine, volume, range, Doomed::kClean, change.spare_rewritable);
   Status status = co_await volume.outdate_clean_copies(writing.must_be_durable());
-  if (status.ok() && met_dirty) {
+  if (status.ok() && met.dirty) {
     status = co_await change_under_dirty(engine, volume, change, range);
   } else if (status.ok()) {
     status = co_await carry_out(volume, change);
   }
   // A spared copy may have left RAM meanwhile, and destage may have cleaned a dirty one.
-  if (change.spare_rewritable || met_dirty) {
-    co_await drop_copies(engine, volume, range, Doomed::kClean,
-                         change.spare_rewritable && status.ok());
+  CopiesMet left;
+  if (met.spared || met.dirty) {
+    left = co_await drop_copies(engine, volume, range, Doomed::kClean,
+                                change.spare_rewritable && status.ok());
   }
-  co_return status;
+  if (!status.ok()) co_return status;
+  co_return left.spared || left.dirty ? CopiesLeft::kSome : CopiesLeft::kNone;
 }
 
 }  // namespace tenure

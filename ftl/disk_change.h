@@ -17,8 +17,10 @@ struct DiskChange {
   bool spare_rewritable = false;
 };
 
+enum class CopiesLeft : uint8_t { kNone, kSome };
+
 /// Changes the disk and forgets the cached copies, in the order that makes any crash safe. The
 /// caller holds the request lock on the range.
-Task<Status> change_disk(Engine& engine, Volume& volume, DiskChange change);
+Task<Result<CopiesLeft>> change_disk(Engine& engine, Volume& volume, DiskChange change);
 
 }  // namespace tenure

@@ -113,25 +113,4 @@ Task<Status> Engine::update_ledgers() {
   co_return status;
 }
 
-bool Engine::try_admit(const Appender::Block& block) {
-  if (!budget.allows(blocks_to_bytes(1))) {
-    const std::optional<Slot> slot = catalog.find(block.key);
-    if (!slot || !appender.is_rewritable(*slot)) {
-      ++flash.counters.skipped_for_budget;
-      return true;
-    }
-  }
-  return appender.try_append(block);
-}
-
-Task<bool> Engine::admit_after_yield(Appender::Block block) {
-  constexpr int kTurns = 8;
-  for (int turn = 0; turn < kTurns && !flash.failed(); ++turn) {
-    co_await loop.yield();
-    if (catalog.find(block.key) || try_admit(block)) co_return true;
-  }
-  ++flash.counters.skipped_for_room;
-  co_return false;
-}
-
 }  // namespace tenure

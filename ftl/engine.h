@@ -74,12 +74,6 @@ struct Engine {
   /// The time, after crediting the budget for what has passed.
   Instant tick();
 
-  /// Stores a clean block if the budget allows. False if there is no room now.
-  [[nodiscard]] bool try_admit(const Appender::Block& block);
-  /// Lets reclaim have a few turns of the loop, which is all that it needs unless it must wait
-  /// for a device, and tries again. If there is still no room, the block is skipped.
-  Task<bool> admit_after_yield(Appender::Block block);
-
   Loop& loop;
   Ledger& ledger;
   const CacheOptions options;

@@ -46,8 +46,6 @@ Task<Status> Journal::wait_until_durable(LogPosition position) {
   co_return Status();
 }
 
-bool Journal::has_room() const { return closed_.size() < backlog_limit_ || engine_.flash.failed(); }
-
 Task<> Journal::wait_for_room() {
   while (!has_room()) {
     commit_soon();
@@ -106,6 +104,7 @@ void Journal::stop() {
 }
 
 void Journal::on_flash_failure() {
+  backlog_limit_ = SIZE_MAX;  // Nothing more is kept, and nobody must wait for room.
   work_.notify_all();
   committed_.notify_all();
 }

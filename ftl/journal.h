@@ -43,7 +43,7 @@ class Journal {
   void commit_soon();
 
   /// Bulk changes wait here between steps, which bounds what the log must take at once.
-  [[nodiscard]] bool has_room() const;
+  [[nodiscard]] bool has_room() const { return closed_.size() < backlog_limit_; }
   Task<> wait_for_room();
 
   /// Writes the first page of this start, by itself. Call it once, before any append.

@@ -42,11 +42,6 @@ unsigned intent_region_shift(Bytes volume_size) {
                   static_cast<unsigned>(std::bit_width(last_block / kIntentRegions)));
 }
 
-FieldWriter PayloadBuilder::take(size_t size) {
-  size_ += size;
-  return FieldWriter(std::span(bytes_).subspan(size_ - size, size));
-}
-
 std::optional<FieldWriter> PayloadBuilder::begin_record(uint8_t type, size_t size) {
   if (1 + size > room()) return std::nullopt;
   run_length_ = 0;
@@ -54,36 +49,37 @@ std::optional<FieldWriter> PayloadBuilder::begin_record(uint8_t type, size_t siz
   return take(size);
 }
 
-std::optional<FieldWriter> PayloadBuilder::extend_run(uint8_t type, Slot slot, size_t size) {
-  const bool continues = run_length_ != 0 && run_length_ != UINT16_MAX &&
-                         bytes_[run_at_] == std::byte{type} && raw(slot) == run_next_slot_;
-  if (size + (continues ? 0 : 1 + kRunHeadSize) > room()) return std::nullopt;
-  if (!continues) {
-    run_at_ = size_;
-    run_length_ = 0;
-    FieldWriter head = take(1 + kRunHeadSize);
-    head.put(type);
-    head.put(raw(slot));
-  }
-  FieldWriter(std::span(bytes_).subspan(run_at_ + 1 + sizeof(Slot))).put(++run_length_);
-  run_next_slot_ = uint64_t{raw(slot)} + 1;
-  return take(size);
-}
-
-bool PayloadBuilder::add(const PutRecord& record) {
-  std::optional<FieldWriter> out = extend_run(kPutType, record.slot, kPutEntrySize);
-  if (!out) return false;
-  out->put(record.key.bits() | (record.dirty ? kDirtyKeyBit : 0));
-  out->put(record.checksum);
+bool PayloadBuilder::begin_run(uint8_t type, Slot slot, size_t size) {
+  if (1 + kRunHeadSize + size > room()) return false;
+  run_at_ = size_;
+  run_length_ = 0;
+  FieldWriter head = take(1 + kRunHeadSize);
+  head.put(type);
+  head.put(raw(slot));
   return true;
 }
 
-bool PayloadBuilder::add(const DropRecord& record) {
-  return extend_run(kDropType, record.slot, 0).has_value();
+inline bool PayloadBuilder::extend_run(uint8_t type, Slot slot, size_t size) {
+  const bool continues = run_length_ != 0 && run_length_ != UINT16_MAX &&
+                         bytes_[run_at_] == std::byte{type} && raw(slot) == run_next_slot_;
+  if (continues ? size > room() : !begin_run(type, slot, size)) return false;
+  FieldWriter({&bytes_[run_at_ + 1 + sizeof(Slot)], sizeof run_length_}).put(++run_length_);
+  run_next_slot_ = uint64_t{raw(slot)} + 1;
+  return true;
 }
 
+bool PayloadBuilder::add(const PutRecord& record) {
+  if (!extend_run(kPutType, record.slot, kPutEntrySize)) return false;
+  FieldWriter out = take(kPutEntrySize);
+  out.put(record.key.bits() | (record.dirty ? kDirtyKeyBit : 0));
+  out.put(record.checksum);
+  return true;
+}
+
+bool PayloadBuilder::add(const DropRecord& record) { return extend_run(kDropType, record.slot, 0); }
+
 bool PayloadBuilder::add(const CleanRecord& record) {
-  return extend_run(kCleanType, record.slot, 0).has_value();
+  return extend_run(kCleanType, record.slot, 0);
 }
 
 bool PayloadBuilder::add(const ContainerRecord& record) {

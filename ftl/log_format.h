@@ -8,6 +8,7 @@
 #include <optional>
 #include <span>
 #include <string>
+#include <utility>
 #include <variant>
 
 #include "base/block_key.h"
@@ -134,8 +135,12 @@ class PayloadBuilder {
 
  private:
   std::optional<FieldWriter> begin_record(uint8_t type, size_t size);
-  std::optional<FieldWriter> extend_run(uint8_t type, Slot slot, size_t size);
-  FieldWriter take(size_t size);
+  // These two leave `size` bytes to be taken.
+  bool begin_run(uint8_t type, Slot slot, size_t size);
+  bool extend_run(uint8_t type, Slot slot, size_t size);
+  FieldWriter take(size_t size) {
+    return FieldWriter({bytes_.data() + std::exchange(size_, size_ + size), size});
+  }
 
   std::array<std::byte, kPagePayloadSize> bytes_{};
   size_t size_ = 0;

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "base/copy_bytes.h"
+#include "ftl/admissions.h"
 
 namespace tenure {
 namespace {
@@ -17,7 +18,7 @@ class BlockRead {
   BlockRead(const Request& request, BlockRange range, std::span<std::byte> data)
       : request_(request), engine_(request.engine), range_(range), data_(data) {}
 
-  Task<Status> run(bool patient) {
+  Task<Status> run(Admissions::Patience patience) {
     RangeLocks::Lock lock(engine_.request_locks, range_, RangeLocks::Kind::kShared);
     co_await lock.granted();
     plan();
@@ -36,7 +37,7 @@ class BlockRead {
     if (!status.ok()) co_return status;
 
     count();
-    if (may_admit_ && engine_.is_caching()) co_await admit(patient);
+    if (may_admit_ && engine_.is_caching()) co_await admit(patience);
     co_return Status();
   }
 
@@ -45,6 +46,7 @@ class BlockRead {
 
   void plan() {
     const bool caching = engine_.is_caching();
+    Accesses accesses(request_);
     for (size_t i = 0; i < range_.count; ++i) {
       const BlockKey key = range_.first + i;
       const std::optional<Slot> slot =
@@ -52,7 +54,7 @@ class BlockRead {
       std::optional<Frame> frame;
       decisions_[i] = {};
       if (caching && request_.volume.is_cacheable(key)) {
-        const Access access = request_.access(key, slot);
+        const Access& access = accesses.to(key, slot);
         decisions_[i] = Decision::ask(request_, access);
         decisions_[i].store &= !slot;
         frame = access.frame;
@@ -113,8 +115,8 @@ class BlockRead {
     }
   }
 
-  Task<> admit(bool patient) {
-    bool has_room = true;
+  Task<> admit(Admissions::Patience patience) {
+    Admissions admissions(engine_, patience);
     for (size_t i = 0; i < range_.count; ++i) {
       const Appender::Block block{range_.first + i, block_at(data_, i), decisions_[i].placement()};
       if (decisions_[i].to_dram) {
@@ -124,23 +126,8 @@ class BlockRead {
       }
       // Another reader of the same block may have been first.
       if (!decisions_[i].store || engine_.catalog.find(block.key)) continue;
-      if (engine_.try_admit(block)) continue;
-      if (patient) {
-        co_await admit_patiently(block);
-      } else if (has_room) {
-        has_room = co_await engine_.admit_after_yield(block);
-      } else {
-        ++engine_.flash.counters.skipped_for_room;
-      }
+      if (!admissions.offer(block)) co_await admissions.offer_again(block);
     }
-  }
-
-  Task<> admit_patiently(Appender::Block block) {
-    while (engine_.is_running() && !engine_.collector.is_stuck()) {
-      co_await engine_.progress.wait();
-      if (engine_.catalog.find(block.key) || engine_.try_admit(block)) co_return;
-    }
-    ++engine_.flash.counters.skipped_for_room;
   }
 
   const Request& request_;
@@ -162,18 +149,18 @@ Task<Status> read_step(const Request& request, Extent step, std::span<std::byte>
     bounce = co_await request.engine.bounce.acquire(range.count * kBlockSize);
   }
   BlockRead read(request, range, bounce ? bounce.span() : data);
-  Status status = co_await read.run(false);
+  Status status = co_await read.run(Admissions::Patience::kAFewTurns);
   if (status.ok() && bounce && request.engine.flash.holds_data()) {
     copy_bytes(bounce.span().subspan(step.offset.value % kBlockSize, data.size()), data);
   }
   co_return status;
 }
 
-Task<Status> prefetch_step(const Request& request, Extent step, bool patient) {
+Task<Status> prefetch_step(const Request& request, Extent step) {
   const BlockRange range = BlockRange::touched_by(request.volume.id(), step);
   const BufferPool::Lease buffer = co_await request.engine.bounce.acquire(range.count * kBlockSize);
   BlockRead read(request, range, buffer.span());
-  co_return co_await read.run(patient);
+  co_return co_await read.run(Admissions::Patience::kUntilStuck);
 }
 
 }  // namespace tenure

@@ -7,7 +7,7 @@ namespace tenure {
 /// Serves one step of a read, and admits what the policy wants of it.
 Task<Status> read_step(const Request& request, Extent step, std::span<std::byte> data);
 
-/// Brings one step of a prefetch into the cache. With `patient` it waits for room.
-Task<Status> prefetch_step(const Request& request, Extent step, bool patient);
+/// Brings one step of a prefetch into the cache. It waits for room.
+Task<Status> prefetch_step(const Request& request, Extent step);
 
 }  // namespace tenure

@@ -5,6 +5,7 @@
 #include <bitset>
 
 #include "base/copy_bytes.h"
+#include "ftl/admissions.h"
 #include "ftl/disk_change.h"
 
 namespace tenure {
@@ -32,7 +33,8 @@ class BlockWrite {
     plan();
     if (!whole_[0]) TENURE_CO_TRY(complete(0));
     if (range_.count > 1 && !whole_[range_.count - 1]) TENURE_CO_TRY(complete(range_.count - 1));
-    for (size_t i = 0; i < range_.count; ++i) engine_.dram.remove(range_.first + i);
+    const bool has_dram = engine_.dram.enabled();
+    for (size_t i = 0; i < range_.count && has_dram; ++i) engine_.dram.remove(range_.first + i);
 
     for (size_t i = 0; i < range_.count && writes_back_; ++i) {
       Absorption absorption = try_absorb(i);
@@ -46,10 +48,11 @@ class BlockWrite {
 
     for (size_t begin = 0, end = 1; begin < range_.count; begin = end++) {
       if (absorbed_[begin]) continue;
+      if (!writes_back_) end = range_.count;
       while (end < range_.count && !absorbed_[end]) ++end;
       TENURE_CO_TRY(write_to_disk(begin, end));
     }
-    for (size_t i = 0; i < range_.count; ++i) {
+    for (size_t i = 0; i < range_.count && has_dram; ++i) {
       if (decisions_[i].to_dram && whole_[i]) engine_.dram.insert(range_.first + i, data(i));
     }
     volume_.counters.block_writes += range_.count;
@@ -73,12 +76,16 @@ class BlockWrite {
     writes_back_ = volume_.accepts_dirty();
     const bool streams = writes_back_ && cutoff.count > 0 && run > cutoff;
     const bool stores = engine_.is_caching() && engine_.mode != Mode::kWriteAround;
+    whole_.set();
+    for (const size_t i : {size_t{0}, range_.count - 1}) {
+      whole_[i] = request_.part_of(range_.first + i).count == kBlockSize;
+    }
+    Accesses accesses(request_);
     for (size_t i = 0; i < range_.count; ++i) {
       const BlockKey key = range_.first + i;
-      whole_[i] = request_.part_of(key).count == kBlockSize;
       decisions_[i] = {};
       if (!engine_.is_caching() || !volume_.is_cacheable(key)) continue;
-      Access access = request_.access(key, engine_.catalog.find(key));
+      Access& access = accesses.to(key, engine_.catalog.find(key));
       // Writing around a dirty block costs a flush of the disk, so it stays dirty if it can.
       const bool dirty = access.slot && engine_.catalog[*access.slot].dirty;
       access.storable = stores && (!streams || dirty);
@@ -157,11 +164,13 @@ class BlockWrite {
     const DiskChange change{.extent = {from, to - from},
                             .data = blocks_.subspan((from - origin).count, (to - from).count),
                             .spare_rewritable = true};
-    TENURE_CO_TRY(change_disk(engine_, volume_, change));
+    Result<CopiesLeft> left = co_await change_disk(engine_, volume_, change);
+    if (!left.ok()) co_return left.status();
 
     // The spared copies are stale now, so they come first, with no wait before the last.
     for (size_t i = begin; i < end; ++i) {
       decisions_[i].store &= whole_[i] && engine_.is_caching();
+      if (*left == CopiesLeft::kNone) continue;
       const std::optional<Slot> slot = engine_.catalog.find(range_.first + i);
       if (!slot) continue;
       if (decisions_[i].store && engine_.appender.is_rewritable(*slot)) {
@@ -170,14 +179,10 @@ class BlockWrite {
         engine_.catalog.drop(*slot, Departure::kOverwritten);
       }
     }
-    bool has_room = true;
+    Admissions admissions(engine_, Admissions::Patience::kAFewTurns);
     for (size_t i = begin; i < end; ++i) {
-      if (!decisions_[i].store || engine_.try_admit(block(i, false))) continue;
-      if (has_room) {
-        has_room = co_await engine_.admit_after_yield(block(i, false));
-      } else {
-        ++engine_.flash.counters.skipped_for_room;
-      }
+      if (!decisions_[i].store || admissions.offer(block(i, false))) continue;
+      co_await admissions.offer_again(block(i, false));
     }
     co_return Status();
   }

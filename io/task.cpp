@@ -1,51 +1,21 @@
 #include "io/task.h"
 
-#include <array>
-#include <new>
-
 namespace tenure {
-namespace {
 
-#ifdef __SANITIZE_ADDRESS__
-constexpr size_t kFrameClasses = 0;  // Reuse would hide a frame's use after its end.
-#else
-constexpr size_t kFrameClasses = 128;
-#endif
-constexpr size_t kFrameStep = 128;
-
-struct FreeFrame {
-  FreeFrame* next;
-};
-
-struct FrameLists {
-  ~FrameLists() {
-    for (FreeFrame*& head : heads) {
-      while (head != nullptr) ::operator delete(std::exchange(head, head->next));
+void* PooledFrame::allocate(size_t size) {
+  if (size / kStep >= kClasses) return ::operator new(size);
+  // The lists have no destructor of their own, which would put a check before each use of them.
+  struct Sweeper {
+    ~Sweeper() {
+      for (Free*& head : lists) {
+        while (head != nullptr) release(std::exchange(head, head->next));
+      }
     }
-  }
-  std::array<FreeFrame*, kFrameClasses> heads{};
-};
-
-thread_local FrameLists frame_lists;
-
-}  // namespace
-
-void* PooledFrame::operator new(size_t size) {
-  const size_t size_class = size / kFrameStep;
-  if (size_class >= frame_lists.heads.size()) return ::operator new(size);
-  FreeFrame*& head = frame_lists.heads[size_class];
-  if (head == nullptr) return ::operator new((size_class + 1) * kFrameStep);
-  return std::exchange(head, head->next);
+  };
+  thread_local const Sweeper at_thread_exit;
+  return ::operator new((size / kStep + 1) * kStep);
 }
 
-void PooledFrame::operator delete(void* frame, size_t size) {
-  const size_t size_class = size / kFrameStep;
-  if (size_class >= frame_lists.heads.size()) {
-    ::operator delete(frame);
-    return;
-  }
-  FreeFrame*& head = frame_lists.heads[size_class];
-  head = new (frame) FreeFrame{head};
-}
+void PooledFrame::release(void* frame) { ::operator delete(frame); }
 
 }  // namespace tenure

@@ -1,17 +1,43 @@
 #pragma once
 
+#include <array>
 #include <coroutine>
 #include <cstddef>
 #include <exception>
+#include <new>
 #include <optional>
 #include <utility>
 
 namespace tenure {
 
 /// Gives a coroutine its frame from this thread's free lists, so a request allocates nothing.
-struct PooledFrame {
-  static void* operator new(size_t size);
-  static void operator delete(void* frame, size_t size);
+class PooledFrame {
+ public:
+  static void* operator new(size_t size) {
+    if (size / kStep >= kClasses || lists[size / kStep] == nullptr) return allocate(size);
+    return std::exchange(lists[size / kStep], lists[size / kStep]->next);
+  }
+  static void operator delete(void* frame, size_t size) {
+    if (size / kStep >= kClasses) return release(frame);
+    lists[size / kStep] = new (frame) Free{lists[size / kStep]};
+  }
+
+ private:
+#ifdef __SANITIZE_ADDRESS__
+  static constexpr size_t kClasses = 0;  // Reuse would hide a frame's use after its end.
+#else
+  static constexpr size_t kClasses = 128;
+#endif
+  static constexpr size_t kStep = 128;
+
+  struct Free {
+    Free* next;
+  };
+
+  static void* allocate(size_t size);
+  static void release(void* frame);
+
+  static inline thread_local constinit std::array<Free*, kClasses> lists{};
 };
 
 template <typename T>
