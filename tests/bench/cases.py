@@ -39,7 +39,9 @@ def engine_case(rig, what, pattern, request_size, depth, at_least):
 
     def peer():
         rig.fill(cache, DATA)  # A replay leaves its cache formatted, and so trimmed.
+        # As Tenure's do, a large request's buffer must reach the device in one piece.
         [job] = fio(filename=cache, size=DATA, direct=1, ioengine="io_uring", iodepth=depth,
+                    huge_pages=request_size > 4096,
                     rw="randread" if pattern == "uniform" else "read", bs=request_size, **rig.timed)
         rates.append(rate_of(job))
         return Sample(rates[-1])
@@ -117,12 +119,12 @@ def nbd_writes(rig):
 def nbd_misses(rig):
     """NBD: 4 KiB random reads that all miss, at depth 32"""
     cache, stretch = 128 * MIB, 512 * MIB
-    disk = rig.disk(2 * stretch)
+    disk = rig.disk(3 * stretch)
 
-    def misses(daemon, offset):
+    def misses(daemon, offset, size):
         with daemon.hit_ratio() as ratio:
             # Within one pass, fio reads no block twice.
-            sample = daemon.load(rw="randread", offset=offset, size=stretch,
+            sample = daemon.load(rw="randread", offset=offset, size=size,
                                  runtime=rig.timed["runtime"])
         if ratio[0] > 0:
             raise BenchError(f"{ratio[0]:.1%} of the reads hit")
@@ -130,18 +132,25 @@ def nbd_misses(rig):
 
     def run(mode):
         with rig.tenure(cache, "--backing", disk, "--mode", mode) as daemon:
-            filling = misses(daemon, 0)
-            if mode != "pass-through":
-                daemon.load(rw="randread", bs="64k", iodepth=2, size=stretch)
-                if daemon.metric("container_erasures_total") == 0:
-                    raise BenchError("the cache did not fill")
-            return filling, misses(daemon, stretch)
+            filling = misses(daemon, 0, cache * 7 // 8)
+            full = misses(daemon, stretch, stretch)
+            if mode == "pass-through":
+                return filling, full, misses(daemon, 2 * stretch, stretch)
+            # The policy admits misses again once it has seen such blocks come back.
+            daemon.load(rw="randread", bs="64k", iodepth=2, offset=stretch, size=stretch)
+            before = daemon.metric("container_erasures_total")
+            reclaiming = misses(daemon, 2 * stretch, stretch)
+            erasures = daemon.metric("container_erasures_total") - before
+            if erasures < 10 * rig.options.seconds:
+                raise BenchError(f"only {erasures} erasures, so this did not measure reclaim")
+            reclaiming.note = f"{erasures} erasures"
+            return filling, full, reclaiming
 
     samples = rig.in_turn({mode: functools.partial(run, mode)
                            for mode in ("write-through", "pass-through")})
     return [Comparison(f"NBD, 4 KiB random read misses, {state}", "pass-through",
-                       *([pair[phase] for pair in pairs] for pairs in samples.values()), 0.9)
-            for phase, state in enumerate(("while filling", "while reclaiming"))]
+                       *([phases[phase] for phases in runs] for runs in samples.values()), 0.9)
+            for phase, state in enumerate(("while filling", "in a full cache", "while reclaiming"))]
 
 
 def tail_latency(rig):
@@ -149,11 +158,21 @@ def tail_latency(rig):
     hot, other, rate = 16 * MIB, 256 * MIB, 4000
     seeds = itertools.count(1)
     churn = {"rw": "randrw", "size": other, "norandommap": 1}
+    seconds = 2 * rig.options.seconds
+    paced = {"bs": "4k", "iodepth": 8, "rate_iops": rate, "rate_process": "poisson"}
+    timed = {"time_based": 1, "runtime": f"{round(seconds * 1000)}ms"}
+    busy_work = {}
+    bare_file = rig.disk(128 * MIB)
+
+    def percentile_of(job, note=""):
+        return Sample(job["read"]["clat_ns"]["percentile"]["99.000000"] / 1000, note=note)
 
     def work_of(daemon):
         return {"erasures": daemon.metric("container_erasures_total"),
                 "checkpoints": daemon.metric("checkpoints_total"),
-                "MiB destaged": daemon.metric("destaged_bytes_total") // MIB}
+                "MiB destaged": daemon.metric("destaged_bytes_total") // MIB,
+                "MiB appended": daemon.metric("flash_written_bytes_total") // MIB,
+                "flushes": daemon.metric("flash_flushes_total")}
 
     def run(daemon, busy):
         hits = {"uri": daemon.uri("hot"), "rw": "randread", "size": hot}
@@ -162,17 +181,26 @@ def tail_latency(rig):
             output_of(daemon.program, "flush", "--control", daemon.control)
         before = work_of(daemon)
         with daemon.hit_ratio() as ratio:
-            measured, _ = fio(hits, beside, ioengine="nbd", bs="4k", iodepth=8, rate_iops=rate,
-                              rate_process="poisson", randseed=next(seeds), time_based=1,
-                              runtime=f"{round(rig.options.seconds * 2000)}ms")
+            measured, _ = fio(hits, beside, ioengine="nbd", randseed=next(seeds), **paced, **timed)
         # The churn evicts a few hot blocks. Their misses can only raise the percentile.
         require_hits(ratio[0], least=0.95)
         work = {name: count - before[name] for name, count in work_of(daemon).items()}
         if busy and not (work["erasures"] and work["MiB destaged"]):
             raise BenchError(f"the cache was not busy: {work}")
-        return Sample(measured["read"]["clat_ns"]["percentile"]["99.000000"] / 1000,
-                      note=", ".join([f"{ratio[0]:.1%} hits",
-                                      *(f"{count} {name}" for name, count in work.items())]))
+        if busy:
+            busy_work.update(work)
+        counts = (f"{count} {name}" for name, count in work.items())
+        return percentile_of(measured, ", ".join([f"{ratio[0]:.1%} hits", *counts]))
+
+    def run_bare(busy):
+        """What the device does to reads under the busy cache's appends and flushes alone."""
+        reads = {"rw": "randread", "size": hot, **paced}
+        appends = {"rw": "write", "offset": hot, "bs": "256k",
+                   "rate": round(busy_work["MiB appended"] * MIB / seconds),
+                   "fdatasync": max(1, 4 * busy_work["MiB appended"] // busy_work["flushes"])}
+        measured, _ = fio(reads, appends if busy else reads, filename=bare_file, direct=1,
+                          ioengine="io_uring", randseed=next(seeds), **timed)
+        return percentile_of(measured)
 
     with rig.tenure(128 * MIB, "--backing", f"hot={rig.disk(hot)}", "--backing",
                     f"other={rig.disk(other)}", "--mode", "write-back", "--max-dirty-age",
@@ -181,8 +209,11 @@ def tail_latency(rig):
             daemon.load("other", io_size=other // 2, randseed=next(seeds), **churn)
             warm(daemon, hot)
         samples = rig.in_turn({busy: functools.partial(run, daemon, busy) for busy in (True, False)})
+    bare = rig.in_turn({busy: functools.partial(run_bare, busy) for busy in (True, False)})
     return [Comparison("NBD, 99th percentile of hits in a busy cache", "a quiet cache",
-                       samples[True], samples[False], at_most=2, unit=" µs")]
+                       samples[True], samples[False], at_most=2, unit=" µs"),
+            Comparison("No Tenure: 99th percentile of fio's reads beside the same appends and flushes",
+                       "fio's reads alone", bare[True], bare[False], unit=" µs")]
 
 
 def find_trace(rig, name):

@@ -5,11 +5,12 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <cmath>
+#include <chrono>
 #include <cstdlib>
 #include <ctime>
 #include <deque>
 #include <fstream>
+#include <utility>
 #include <vector>
 
 #include "base/large_array.h"
@@ -33,6 +34,11 @@ Bytes resident_memory() {
 
 double mebibytes(Bytes bytes) { return static_cast<double>(bytes.count) / (1U << 20U); }
 
+double median(std::vector<double> values) {
+  std::ranges::sort(values);
+  return values[values.size() / 2];
+}
+
 class FullCache {
  public:
   explicit FullCache(Bytes size)
@@ -52,6 +58,7 @@ class FullCache {
     }
     run_round();
     nanoseconds_.clear();
+    longest_microseconds_.clear();
     resident_ = resident_memory() - before;
   }
 
@@ -59,31 +66,34 @@ class FullCache {
   void run_round() {
     const std::span<std::byte> block = buffer_.span().first(kBlockSize);
     const std::clock_t start = std::clock();
+    Instant last = std::chrono::steady_clock::now();
+    Duration longest{0};
     for (uint64_t i = 0; i < kRequestsPerRound; ++i) {
       const Offset at{random_.below(layout_.slots() * 3 / 2) * kBlockSize};
       Task<Status> request = random_.chance(0.1) ? cache_->write(VolumeId{}, at, block)
                                                  : cache_->read(VolumeId{}, at, block);
       loop_.run(std::move(request)).or_throw();
       loop_.settle();
+      const Instant now = std::chrono::steady_clock::now();
+      longest = std::max(longest, now - std::exchange(last, now));
     }
+    longest_microseconds_.push_back(to_seconds(longest) * 1e6);
     nanoseconds_.push_back(static_cast<double>(std::clock() - start) / CLOCKS_PER_SEC * 1e9 /
                            kRequestsPerRound);
   }
 
-  double cost() {
-    std::ranges::sort(nanoseconds_);
-    return nanoseconds_[nanoseconds_.size() / 2];
-  }
+  [[nodiscard]] double cost() const { return median(nanoseconds_); }
 
   void print(double first_cost) {
     const auto slots = static_cast<double>(layout_.slots());
     fmt::print(
         "| {} GiB | {:.1f}% | {:.0f} MiB | {:.1f} | {:.0f} MiB | {:.0f} MiB | {:.0f} ns | {:.2f} "
-        "|\n",
+        "| {:.0f} µs |\n",
         layout_.data_size() / 1_GiB,
         100 * mebibytes(cache_->stats().cached) / mebibytes(layout_.data_size()),
         mebibytes(resident_), static_cast<double>(resident_.count) / slots, mebibytes(stated_),
-        mebibytes(Bytes{layout_.slots() * 40} + 64_MiB), cost(), cost() / first_cost);
+        mebibytes(Bytes{layout_.slots() * 40} + 64_MiB), cost(), cost() / first_cost,
+        median(longest_microseconds_));
   }
 
  private:
@@ -98,6 +108,7 @@ class FullCache {
   Bytes stated_;
   Bytes resident_;
   std::vector<double> nanoseconds_;
+  std::vector<double> longest_microseconds_;  // Of a request with all the work that it set off.
 };
 
 void measure(const std::vector<uint64_t>& gibibytes) {
@@ -107,8 +118,8 @@ void measure(const std::vector<uint64_t>& gibibytes) {
     for (FullCache& cache : caches) cache.run_round();
   }
   fmt::print(
-      "| Cache | Full | Resident | Bytes a block | Stated need | Limit | CPU a request | Ratio |\n"
-      "|---|---|---|---|---|---|---|---|\n");
+      "| Cache | Full | Resident | Bytes a block | Stated need | Limit | CPU a request | Ratio "
+      "| Longest request |\n|---|---|---|---|---|---|---|---|---|\n");
   for (FullCache& cache : caches) cache.print(caches.front().cost());
 }
 

@@ -31,12 +31,13 @@ def output_of(*command):
     return done.stdout
 
 
-def fio(*jobs, **shared):
+def fio(*jobs, huge_pages=False, **shared):
     """Runs the jobs, each a dict of fio's options, side by side. Returns fio's report of each."""
     flags = [f"--{key}={value}" for key, value in shared.items()]
     for number, job in enumerate(jobs or [{}]):
         flags += [f"--name=job{number}", *(f"--{key}={value}" for key, value in job.items())]
-    report = output_of("fio", "--output-format=json", *flags)
+    environment = ["GLIBC_TUNABLES=glibc.malloc.hugetlb=1"] if huge_pages else []
+    report = output_of("env", *environment, "fio", "--output-format=json", *flags)
     return json.loads(report[report.index("{"):])["jobs"]
 
 
