@@ -177,6 +177,40 @@ TEST(WriteBackTest, WriteOutNamesWhatTheDiskWillNotTake) {
   }
 }
 
+TEST(WriteBackTest, SlowBadSectorsDoNotHoldUpTheBlocksBehindThem) {
+  Rig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(0, 60, 1));
+  rig.disk().behaviour().max_latency = 10min;
+  Rig::fail(rig.disk(), [](DeviceOp op, Extent extent) {
+    return op == DeviceOp::kWrite && extent.offset < blocks_at(0, 30).end();
+  });
+  for (int pass = 0; pass < 30; ++pass) {
+    EXPECT_FALSE(rig.loop.run(rig.cache->write_out()).status.ok());
+  }
+  EXPECT_EQ(rig.on_disk(30, 30), all(30, 1));
+  EXPECT_EQ(rig.stats().dirty, blocks_to_bytes(30));
+}
+
+TEST(WriteBackTest, DestageNeverLeavesAStaleCleanCopyInTheLog) {
+  Rig rig(Mode::kWriteBack);
+  rig.write_disk_directly(0, 8, 1);
+  ASSERT_OK(rig.open());
+  rig.read(0, 8);
+  ASSERT_OK(rig.loop.run(rig.cache->drain()));
+  ASSERT_OK(rig.write(0, 8, 2));
+  rig.flash.behaviour().max_latency = 1s;
+  {
+    TaskGroup leaving(rig.loop);
+    leaving.spawn(rig.cache->set_mode(Mode::kWriteThrough));
+    while (rig.on_disk(0, 8) != all(8, 2)) rig.loop.turn();
+  }
+  ASSERT_OK(rig.loop.run(rig.disk().flush()));
+  ASSERT_OK(rig.crash_and_open());
+  EXPECT_EQ(rig.stats().recovery.changed_disks, 0);
+  EXPECT_EQ(rig.read(0, 8), all(8, 2));
+}
+
 TEST(WriteBackTest, WritersGetTheDisksErrorInsteadOfHanging) {
   Rig rig(Mode::kWriteBack);
   ASSERT_OK(rig.open());
