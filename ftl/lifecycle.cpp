@@ -8,14 +8,19 @@
 namespace tenure {
 namespace {
 
+/// Saved state starts with the policy's name and a zero byte.
+std::span<const std::byte> state_prefix(const Engine& engine) {
+  const std::string& name = engine.options.policy.name;
+  return std::as_bytes(std::span(name.c_str(), name.size() + 1));
+}
+
 void restore_learned_state(Engine& engine, const LogImage& image) {
   if (image.last.epoch > 0) {
     engine.budget.resume(static_cast<double>(image.last.budget_balance),
                          engine.loop.wall_time() - image.last.written_at);
   }
   const std::span<const std::byte> state = image.policy_state;
-  const std::string& name = engine.options.policy.name;
-  const std::span<const std::byte> prefix = std::as_bytes(std::span(name.c_str(), name.size() + 1));
+  const std::span<const std::byte> prefix = state_prefix(engine);
   if (image.last.stopped && state.size() >= prefix.size() &&
       std::ranges::equal(prefix, state.first(prefix.size()))) {
     engine.policy->restore(state.subspan(prefix.size()));
@@ -24,8 +29,7 @@ void restore_learned_state(Engine& engine, const LogImage& image) {
 
 void log_learned_state(Engine& engine) {
   constexpr size_t kPieceSize = kPagePayloadSize / 4 - 8;
-  const std::string& name = engine.options.policy.name;
-  const std::span<const std::byte> prefix = std::as_bytes(std::span(name.c_str(), name.size() + 1));
+  const std::span<const std::byte> prefix = state_prefix(engine);
   std::vector<std::byte> state = engine.policy->save();
   TENURE_CHECK(state.size() <= Policy::kMaxSavedState);
   state.insert(state.begin(), prefix.begin(), prefix.end());

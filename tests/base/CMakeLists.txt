@@ -1,1 +1,0 @@
-tenure_tests(base tenure_base)
