@@ -113,11 +113,11 @@ Status Daemon::start_serving() {
   nbd_.emplace(*loop_, *cache_, front_end_stats_);
   try {
     if (settings_.ublk) {
-      ublk_.emplace(*loop_, *cache_, front_end_stats_, UblkOptions{state_->path()});
+      ublk_.emplace(*loop_, *cache_, front_end_stats_, state_->path());
       loop_->run(ublk_->start()).or_throw();
     } else {
       for (const VolumeStats& volume : cache_->stats().volumes) {
-        UblkFrontEnd::remove_left_device(volume.identity, {state_->path()});
+        UblkFrontEnd::remove_left_device(volume.identity, state_->path());
       }
     }
     if (!settings_.ublk && settings_.nbd.empty()) {

@@ -33,7 +33,7 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
   }
   for (size_t i = 0; i < disks.size(); ++i) {
     const std::string& identity = held[i]->info().identity;
-    UblkFrontEnd::remove_left_device(identity, {state.path()});
+    UblkFrontEnd::remove_left_device(identity, state.path());
     // With no record it names no cache, and so tells every cache that the disk has moved on.
     const LedgerEntry parted{.cache = disks[i].entry.value_or(LedgerEntry()).cache,
                              .may_be_dirty = false,
@@ -57,7 +57,7 @@ std::string write_out_and_detach(const Settings& settings, const DetachRequest& 
   const auto detach = [&](Loop& loop, Cache& cache, const StateDirectory& state) {
     for (const VolumeStats& volume : cache.stats().volumes) {
       if (request.volume.value_or(volume.name) != volume.name) continue;
-      UblkFrontEnd::remove_left_device(volume.identity, {state.path()});
+      UblkFrontEnd::remove_left_device(volume.identity, state.path());
     }
     outcome = loop.run(detach_volumes(loop, cache, nullptr, request, on_progress));
   };

@@ -50,7 +50,7 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
   if (overrides.force) {
     // A filesystem that waits for the daemon's return would not expect what a rescue gives up.
     for (const Backing& backing : devices.backings()) {
-      UblkFrontEnd::remove_left_device(backing.device->info().identity, {state.path()});
+      UblkFrontEnd::remove_left_device(backing.device->info().identity, state.path());
     }
   }
   Result<std::unique_ptr<Cache>> opened =

@@ -54,10 +54,10 @@ void UblkFrontEnd::prepare(const std::string& nbd_address) {
 }
 
 void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
-                                      const UblkOptions& options) {
+                                      const std::filesystem::path& state_dir) {
   const uint64_t token = ublk::disk_token(disk_identity);
   // Without its permit the device is never resumed, even if it cannot be reached from here.
-  ublk::TakeOverPermit(options.state_dir, token, "").revoke().or_throw();
+  ublk::TakeOverPermit(state_dir, token, "").revoke().or_throw();
   Result<ublk::Control> control = ublk::Control::open();
   if (!control.ok()) return;
   const std::optional<ublksrv_ctrl_dev_info> left =
@@ -66,12 +66,13 @@ void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
   const ublk::DeviceId id{left->dev_id};
   log_warning("removing {}, which an earlier process left; if it is mounted, its I/O now fails",
               ublk::block_path(id));
-  ublk::unlink_device(options.link_dir, id);
+  ublk::unlink_device(id);
   control->remove(id).or_throw();
 }
 
-UblkFrontEnd::UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats, UblkOptions options)
-    : loop_(loop), cache_(cache), stats_(stats), options_(std::move(options)) {}
+UblkFrontEnd::UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats,
+                           std::filesystem::path state_dir)
+    : loop_(loop), cache_(cache), stats_(stats), state_dir_(std::move(state_dir)) {}
 
 UblkFrontEnd::~UblkFrontEnd() = default;
 
@@ -84,7 +85,7 @@ Task<Status> UblkFrontEnd::start() {
     Result<ublk::Control> control = ublk::Control::open();
     if (!control.ok()) co_return control.status();
     volumes_.push_back(std::make_unique<ublk::Volume>(
-        loop_, cache_, stats_, options_, std::move(*control), volume, to_string(cache.id)));
+        loop_, cache_, stats_, state_dir_, std::move(*control), volume, to_string(cache.id)));
     TENURE_CO_TRY(volumes_.back()->start(cache.mode));
   }
   co_return Status();

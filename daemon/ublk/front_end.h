@@ -15,15 +15,6 @@ namespace ublk {
 class Volume;
 }
 
-struct UblkOptions {
-  /// Where each device's record is kept. It must be the same for every start of this cache.
-  std::filesystem::path state_dir;
-  /// Where each volume's name becomes a link to its /dev/ublkbN.
-  std::filesystem::path link_dir = "/dev/tenure";
-  /// False if data may have been given up since the last process, so that no device is resumed.
-  bool take_over = true;
-};
-
 /// Serves each of a cache's volumes as a block device of this host. Everything but prepare() runs
 /// on the loop's thread, and the arguments must outlive the front end.
 class UblkFrontEnd {
@@ -36,9 +27,12 @@ class UblkFrontEnd {
   /// Fails and removes the device that an earlier process left for a disk, if there is one. Call it
   /// before the disk is used in any other way, which the filesystem that waits on that device would
   /// not expect. It blocks, and throws Failure.
-  static void remove_left_device(const std::string& disk_identity, const UblkOptions& options);
+  static void remove_left_device(const std::string& disk_identity,
+                                 const std::filesystem::path& state_dir);
 
-  UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats, UblkOptions options);
+  /// `state_dir` keeps each device's permit. It must be the same for every start of this cache.
+  UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats,
+               std::filesystem::path state_dir);
   ~UblkFrontEnd();
 
   /// Creates the devices. One that an earlier process left is taken over if no acknowledged write
@@ -68,7 +62,7 @@ class UblkFrontEnd {
   EventLoop& loop_;
   Cache& cache_;
   FrontEndStats& stats_;
-  UblkOptions options_;
+  std::filesystem::path state_dir_;
   std::vector<std::unique_ptr<ublk::Volume>> volumes_;
 };
 

@@ -13,6 +13,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
+constexpr const char* kLinkFolder = "/dev/tenure";
 // The kernel may notice a server's end only when a request times out, after 30 seconds.
 constexpr Duration kServerEndTimeout = std::chrono::seconds(45);
 constexpr Duration kServerEndPause = std::chrono::milliseconds(20);
@@ -52,7 +53,10 @@ bool is_held(DeviceId id) {
   return false;
 }
 
-Status link_device(const fs::path& link, DeviceId id) {
+fs::path link_path(const std::string& volume) { return fs::path(kLinkFolder) / volume; }
+
+Status link_device(const std::string& volume, DeviceId id) {
+  const fs::path link = link_path(volume);
   const fs::path target = block_path(id);
   std::error_code error;
   const fs::path present = fs::read_symlink(link, error);
@@ -67,9 +71,9 @@ Status link_device(const fs::path& link, DeviceId id) {
   return error ? Status::from_errno(error.value(), "cannot create " + link.string()) : Status();
 }
 
-void unlink_device(const fs::path& folder, DeviceId id) {
+void unlink_device(DeviceId id) {
   std::error_code ignored;
-  for (const fs::directory_entry& entry : fs::directory_iterator(folder, ignored)) {
+  for (const fs::directory_entry& entry : fs::directory_iterator(kLinkFolder, ignored)) {
     if (fs::read_symlink(entry, ignored) == block_path(id)) fs::remove(entry, ignored);
   }
 }

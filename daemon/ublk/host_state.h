@@ -20,10 +20,12 @@ Result<std::optional<ublksrv_ctrl_dev_info>> find_left_device(const Control& con
 /// Whether the device is mounted or held by another. If not, its page cache has been written out.
 bool is_held(DeviceId id);
 
-/// Fails if the link leads to another device that exists.
-Status link_device(const std::filesystem::path& link, DeviceId id);
-/// Removes the links in `folder` that lead to the device.
-void unlink_device(const std::filesystem::path& folder, DeviceId id);
+/// /dev/tenure/VOLUME.
+std::filesystem::path link_path(const std::string& volume);
+/// Fails if the volume's link leads to another device that exists.
+Status link_device(const std::string& volume, DeviceId id);
+/// Removes the links that lead to the device.
+void unlink_device(DeviceId id);
 
 /// A file that exists only while every write that the device has acknowledged would outlast the
 /// process. It need not be durable: a device does not outlast the kernel either.

@@ -49,18 +49,18 @@ Status begin_take_over(const Control& control, DeviceId id) {
 
 }  // namespace
 
-Volume::Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats, const UblkOptions& options,
-               Control control, const VolumeStats& volume, const std::string& cache_name)
+Volume::Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats,
+               const std::filesystem::path& state_dir, Control control, const VolumeStats& volume,
+               const std::string& cache_name)
     : loop_(loop),
       cache_(cache),
       stats_(stats),
-      options_(options),
       control_(std::move(control)),
       volume_(volume.id),
       name_(volume.name),
       size_(volume.size),
       token_(disk_token(volume.identity)),
-      permit_(options.state_dir, token_, cache_name) {
+      permit_(state_dir, token_, cache_name) {
   // A new process would not know that every flush has to fail.
   cache_.on_lost_writes(volume_, [this] {
     if (const Status status = withdraw_promise(); !status.ok()) log_error("{}", status.message());
@@ -86,7 +86,7 @@ Task<Status> Volume::start(Mode mode) {
   const std::optional<ublksrv_ctrl_dev_info> left = *found;
   const bool waiting = left && left->state == UBLK_S_DEV_QUIESCED;
 
-  if (waiting && options_.take_over && permit_.granted()) {
+  if (waiting && permit_.granted()) {
     TENURE_CO_TRY(take_over(*left));
   } else {
     if (left) device_ = DeviceId{left->dev_id};
@@ -94,7 +94,7 @@ Task<Status> Volume::start(Mode mode) {
       log_error(
           "{}: writes that {} had acknowledged but not flushed may have been lost when the last "
           "process ended, so its I/O now fails; unmount it and mount {} again",
-          name_, device_path(), (options_.link_dir / name_).string());
+          name_, device_path(), link_path(name_).string());
     }
     TENURE_CO_TRY(destroy());
     const Status created = co_await create();
@@ -118,7 +118,7 @@ Task<Status> Volume::take_over(ublksrv_ctrl_dev_info left) {
       log_warning("{}: {} keeps its size of {} until a restart finds it unmounted", name_,
                   block_path(id), format_bytes(size));
     }
-    const Status linked = link_device(options_.link_dir / name_, id);
+    const Status linked = link_device(name_, id);
     return linked.ok() ? begin_take_over(control_, id) : linked;
   };
   TENURE_CO_TRY(loop_.run_blocking(begin));
@@ -147,11 +147,11 @@ Task<Status> Volume::create() {
   // The link comes first, so that udev finds it when the block device appears.
   auto configure = [this, id] {
     const Status status = control_.set_parameters(id, parameters_for(size_));
-    return status.ok() ? link_device(options_.link_dir / name_, id) : status;
+    return status.ok() ? link_device(name_, id) : status;
   };
   TENURE_CO_TRY(loop_.run_blocking(configure));
   TENURE_CO_TRY(serve(*added, false));
-  log_info("{}: serving {} as {}", name_, (options_.link_dir / name_).string(), device_path());
+  log_info("{}: serving {} as {}", name_, link_path(name_).string(), device_path());
   co_return Status();
 }
 
@@ -222,7 +222,7 @@ Task<Status> Volume::destroy() {
     co_await Queue::close(std::move(queue_));
   }
   auto remove_device = [this, id] {
-    unlink_device(options_.link_dir, id);
+    unlink_device(id);
     return control_.remove(id);
   };
   const Status removed = co_await loop_.run_blocking(remove_device);

@@ -1,10 +1,10 @@
 #pragma once
 
+#include <filesystem>
 #include <memory>
 #include <optional>
 #include <string>
 
-#include "daemon/ublk/front_end.h"
 #include "daemon/ublk/host_state.h"
 #include "daemon/ublk/queue.h"
 
@@ -16,8 +16,9 @@ namespace tenure::ublk {
 /// resumes it or fails it depends on the permit alone.
 class Volume final : private RequestHandler {
  public:
-  Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats, const UblkOptions& options,
-         Control control, const VolumeStats& volume, const std::string& cache_name);
+  Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats,
+         const std::filesystem::path& state_dir, Control control, const VolumeStats& volume,
+         const std::string& cache_name);
   Volume(const Volume&) = delete;
   Volume& operator=(const Volume&) = delete;
   ~Volume() override;
@@ -46,7 +47,6 @@ class Volume final : private RequestHandler {
   EventLoop& loop_;
   Cache& cache_;
   FrontEndStats& stats_;
-  const UblkOptions& options_;
   Control control_;
   VolumeId volume_;
   std::string name_;
