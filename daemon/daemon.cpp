@@ -53,7 +53,7 @@ Daemon::Daemon(Settings settings)
   if (settings_.metrics) metrics_listener_.emplace(*settings_.metrics, settings_.allow_remote);
 
   const Layout& layout = devices_->superblock().layout;
-  memory_needed_ = daemon_memory_needed(layout, options_);
+  memory_needed_ = daemon_memory_needed(layout, settings_);
   require_memory(memory_needed_, "raise the limit, lower --dram, or format a smaller cache");
   log_info("cache {}: {}, needs up to {} of memory", settings_.cache,
            format_bytes(layout.data_size()), format_bytes(memory_needed_));

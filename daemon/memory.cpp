@@ -9,12 +9,14 @@
 #include <vector>
 
 #include "base/text.h"
+#include "daemon/cache_devices.h"
+#include "daemon/ublk/volume.h"
 #include "ftl/cache.h"
 
 namespace tenure {
 namespace {
 
-/// Code, libraries, thread stacks and the front ends' buffers.
+/// Code, libraries, thread stacks and the buffers of one NBD connection.
 constexpr Bytes kProcessMemory = 24_MiB;
 
 /// The number after `key` in a file of "key number" lines, or with no key the file's only number.
@@ -88,8 +90,10 @@ void add_resource_limits(const std::filesystem::path& root, std::vector<MemoryHe
 
 }  // namespace
 
-Bytes daemon_memory_needed(const Layout& layout, const CacheOptions& options) {
-  return Cache::memory_needed(layout, options) + kProcessMemory;
+Bytes daemon_memory_needed(const Layout& layout, const Settings& settings) {
+  const uint64_t ublk_volumes = settings.ublk ? settings.backings.size() : 0;
+  return Cache::memory_needed(layout, cache_options(settings)) + kProcessMemory +
+         ublk::kQueueMemory * ublk_volumes;
 }
 
 std::optional<MemoryHeadroom> memory_headroom(const std::filesystem::path& root) {

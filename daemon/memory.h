@@ -4,13 +4,14 @@
 #include <optional>
 #include <string>
 
+#include "config/settings.h"
 #include "ftl/layout.h"
-#include "ftl/options.h"
 
 namespace tenure {
 
-/// The resident memory of a daemon whose cache is full.
-Bytes daemon_memory_needed(const Layout& layout, const CacheOptions& options);
+/// The resident memory of a daemon whose cache is full, with its ublk volumes and one NBD
+/// connection.
+Bytes daemon_memory_needed(const Layout& layout, const Settings& settings);
 
 struct MemoryHeadroom {
   Bytes bytes;

@@ -6,9 +6,10 @@
 
 #include "base/text.h"
 #include "config/values.h"
-#include "daemon/cache_devices.h"
 #include "daemon/commands/commands.h"
 #include "daemon/memory.h"
+#include "ftl/superblock.h"
+#include "io/open_device.h"
 #include "io/signatures.h"
 
 namespace tenure {
@@ -43,11 +44,10 @@ bool needs_space(const std::string& path, std::optional<Bytes> size) {
 void refuse_contents(EventLoop& loop, Device& flash, const std::string& path) {
   Result<Superblock> cache = loop.run(read_superblock(flash));
   if (cache.ok()) {
-    throw Failure(
-        fmt::format("{} already holds a Tenure cache (id {}). 'tenure check' shows whether it has "
-                    "dirty data, which "
-                    "formatting would destroy; add --force to format it all the same",
-                    path, to_string(cache->id)));
+    throw Failure(fmt::format(
+        "{} already holds a Tenure cache (id {}). 'tenure check' shows whether it has dirty data, "
+        "which formatting would destroy; add --force to format it all the same",
+        path, to_string(cache->id)));
   }
   const std::vector<std::string> found = find_signatures(path);
   if (!found.empty()) {
@@ -76,7 +76,7 @@ int run_format(const Arguments& arguments) {
   if (flash != nullptr && !force) refuse_contents(*loop, *flash, path);
   const DeviceInfo device = grows ? DeviceInfo{.name = path, .size = *size} : flash->info();
   const Layout layout = Layout::fit(device, size, container_size).or_throw();
-  const Bytes memory = daemon_memory_needed(layout, cache_options({}));
+  const Bytes memory = daemon_memory_needed(layout, Settings());
   if (!force)
     require_memory(memory,
                    "give a smaller --size, or add --force if it will be served with more memory");
@@ -93,8 +93,9 @@ int run_format(const Arguments& arguments) {
              path, to_string(id), format_bytes(layout.data_size()), layout.data_containers,
              format_bytes(layout.container_size),
              format_bytes(layout.container_size * (uint64_t{1} + layout.log_containers)));
-  fmt::print("Serving it needs up to {} of memory with the default policy, plus any --dram.\n",
-             format_bytes(memory));
+  fmt::print(
+      "Serving it needs up to {} of memory with the default policy, plus any --dram or --ublk.\n",
+      format_bytes(memory));
   return kExitSuccess;
 }
 

@@ -10,8 +10,6 @@
 namespace tenure::ublk {
 namespace {
 
-constexpr uint16_t kQueueDepth = 64;
-constexpr Bytes kLargestRequest = 256_KiB;
 constexpr Bytes kLargestDiscard = 1_GiB;
 constexpr Bytes kLargestZeroing = 64_MiB;
 constexpr uint64_t kRecoveryFlags = UBLK_F_USER_RECOVERY | UBLK_F_USER_RECOVERY_REISSUE;

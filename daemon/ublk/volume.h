@@ -10,6 +10,11 @@
 
 namespace tenure::ublk {
 
+inline constexpr uint16_t kQueueDepth = 64;
+inline constexpr Bytes kLargestRequest = 256_KiB;
+/// The buffers of one volume's queue.
+inline constexpr Bytes kQueueMemory{kLargestRequest.count * kQueueDepth};
+
 /// The block device of one volume.
 ///
 /// Every device is created so that its I/O waits when the process ends. Whether the next process

@@ -99,6 +99,15 @@ TEST_F(MemoryHeadroomTest, IsTheTightestOfHostAndCgroups) {
   EXPECT_EQ(memory_headroom(folder_).value().bytes, 0_B);
 }
 
+TEST(MemoryNeed, CountsTheQueueOfEachUblkVolume) {
+  const Layout layout = Layout::for_data(8_MiB, 256_KiB).or_throw();
+  const Bytes bare = daemon_memory_needed(layout, Settings());
+  Settings settings{.backings = {{"a", "/a"}, {"b", "/b"}, {"c", "/c"}}};
+  EXPECT_EQ(daemon_memory_needed(layout, settings), bare);
+  settings.ublk = true;
+  EXPECT_EQ(daemon_memory_needed(layout, settings), bare + 48_MiB);
+}
+
 /// A day in which a cache of 100 containers took 200 MiB.
 Snapshot one_day() {
   Snapshot day;
