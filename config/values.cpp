@@ -230,6 +230,12 @@ uint64_t parse_count(std::string_view text) {
   return count;
 }
 
+uint64_t parse_count_up_to(std::string_view text, uint64_t most) {
+  const uint64_t count = parse_count(text);
+  if (count == 0 || count > most) throw UsageError(fmt::format("it must be from 1 to {}", most));
+  return count;
+}
+
 double parse_share(std::string_view text) {
   constexpr std::array<Unit, 2> kShareUnits = {{{"", 100}, {"%", 1}}};
   const std::optional<double> percent = scaled(text, kShareUnits);

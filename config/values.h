@@ -33,6 +33,8 @@ Mode parse_mode(std::string_view text);
 double parse_number(std::string_view text);
 /// A whole number that is not negative.
 uint64_t parse_count(std::string_view text);
+/// A whole number from 1 to `most`.
+uint64_t parse_count_up_to(std::string_view text, uint64_t most);
 /// "60%" or "0.6", from 0 to 1.
 double parse_share(std::string_view text);
 /// true, false, yes, no, on, off, 1 or 0.

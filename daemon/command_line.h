@@ -22,6 +22,8 @@ struct Flag {
   bool repeatable = false;
 };
 
+inline Flag json_flag() { return {"--json", "", "Print the result as JSON"}; }
+
 /// What the user gave, by Flag::name. Asking for a name that was not declared ends the process.
 class Arguments {
  public:

@@ -158,7 +158,7 @@ Command plan_command() {
       {"--no-refine", "", "Take the result of Fill-Cache as the plan, without improving on it"},
       {"--list", "", "Also list what each node stores"},
       {"--output", "DIR", "Write NODE.json for each node, for 'tenure serve --preload'"},
-      {"--json", "", "Print JSON"},
+      json_flag(),
   });
   flags.front() = {"TRACE", "", "A trace or generator for each node", false, true};
   return {.name = "plan",

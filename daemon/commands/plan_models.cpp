@@ -1,7 +1,5 @@
 #include "daemon/commands/plan_models.h"
 
-#include <fmt/core.h>
-
 #include <boost/algorithm/string/split.hpp>
 #include <cmath>
 
@@ -110,7 +108,7 @@ Command plan_damage_command() {
           .flags = with_trace_flags(
               {{"--cache-size", "SIZES", "Sizes, or shares of the working set such as 10%", true},
                damage_flag(),
-               {"--json", "", "Print JSON"}}),
+               json_flag()}),
           .footer = "Example:\n  tenure plan damage trace.csv --cache-size 5%,10% --damage cubic",
           .run = run_plan_damage};
 }
@@ -124,7 +122,7 @@ Command plan_retention_command() {
        {"--capacity-files", "N", "The size of the simulated cache (default: no limit)"},
        {"--requests", "N", "Requests in each Monte Carlo run; 0 for no runs (default 100000)"},
        {"--seed", "N", "For those runs (default 1)"},
-       {"--json", "", "Print JSON"}});
+       json_flag()});
   flags.front().required = false;
   return {.name = "retention",
           .summary = "Solve DARE-Delta for known request rates: least damage by miss ratio",
@@ -143,7 +141,7 @@ Command plan_tiers_command() {
                {"--reset-requests", "N",
                 "Halve the counts and drop idle objects this often; 0 for never (default: 16 "
                 "times the objects)"},
-               {"--json", "", "Print JSON"}}),
+               json_flag()}),
           .footer =
               "Example:\n  tenure plan tiers "
               "poisson:objects=20000,request-size=64KiB..4MiB,writes=20% --dram 5% --nvm 50%",
@@ -168,12 +166,6 @@ DamagePolynomial parse_polynomial(std::string_view text) {
     for (const std::string& item : items) coefficients.push_back(parse_number(item));
   }
   return DamagePolynomial(std::move(coefficients));
-}
-
-uint64_t parse_count_up_to(std::string_view text, uint64_t most) {
-  const uint64_t count = parse_count(text);
-  if (count == 0 || count > most) throw UsageError(fmt::format("it must be from 1 to {}", most));
-  return count;
 }
 
 }  // namespace tenure

@@ -13,7 +13,5 @@ std::vector<Command> plan_model_commands();
 
 /// "linear", "quadratic", "cubic", or the coefficients of x, x^2 and so on. Throws UsageError.
 DamagePolynomial parse_polynomial(std::string_view text);
-/// A whole number from 1 to `most`. Throws UsageError.
-uint64_t parse_count_up_to(std::string_view text, uint64_t most);
 
 }  // namespace tenure

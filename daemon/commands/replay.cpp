@@ -44,11 +44,7 @@ void choose_devices(const Arguments& arguments, ReplaySetup& setup) {
 }
 
 uint32_t parse_depth(std::string_view text) {
-  const uint64_t depth = parse_count(text);
-  if (depth == 0 || depth > ReplayPace::kMaxDepth) {
-    throw UsageError(fmt::format("it must be from 1 to {}", ReplayPace::kMaxDepth));
-  }
-  return static_cast<uint32_t>(depth);
+  return static_cast<uint32_t>(parse_count_up_to(text, ReplayPace::kMaxDepth));
 }
 
 double parse_speed(std::string_view text) {
@@ -103,7 +99,7 @@ Command replay_command() {
       {"--overwrite", "", "Allow writes to a block device, an NBD export or a file with data"},
       {"--reads-only", "", "Leave out the trace's writes, discards and flushes"},
       {"--wrap", "", "If the blocks that the trace touches do not fit the disk, wrap them around"},
-      {"--json", "", "Print JSON"},
+      json_flag(),
   };
   std::ranges::move(replay_cache_flags(), std::back_inserter(flags));
   return {.name = "replay",

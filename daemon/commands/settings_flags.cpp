@@ -45,6 +45,4 @@ void require_setting(bool given, std::string_view key) {
     throw UsageError(fmt::format("--{0} is required, or the key '{0}' in a --config file", key));
 }
 
-Flag json_flag() { return {"--json", "", "Print the result as JSON"}; }
-
 }  // namespace tenure

@@ -18,6 +18,4 @@ Settings read_settings(const Arguments& arguments, const std::vector<std::string
 /// Throws UsageError, naming the flag and the key, unless `given`.
 void require_setting(bool given, std::string_view key);
 
-Flag json_flag();
-
 }  // namespace tenure

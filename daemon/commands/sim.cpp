@@ -36,6 +36,10 @@ Sweep::Bounds parse_wfue(std::string_view text) {
   return static_cast<Sweep::Bounds>(parse_choice(text, kChoices, "choice"));
 }
 
+unsigned parse_jobs(std::string_view text) {
+  return static_cast<unsigned>(parse_count_up_to(text, kMaxSimJobs));
+}
+
 Sweep sweep_from(const Arguments& arguments) {
   Sweep sweep;
   sweep.policies = parse_list(arguments, "--policy", normalized);
@@ -50,11 +54,7 @@ Sweep sweep_from(const Arguments& arguments) {
   sweep.bounds = arguments.parsed("--wfue", parse_wfue).value_or(sweep.bounds);
   sweep.wfue_alpha = arguments.parsed("--wfue-alpha", parse_share).value_or(sweep.wfue_alpha);
   sweep.endurance = arguments.parsed("--endurance", parse_endurance).value_or(sweep.endurance);
-  const std::optional<uint64_t> jobs = arguments.parsed("--jobs", parse_count);
-  if (jobs && (*jobs == 0 || *jobs > kMaxSimJobs)) {
-    throw UsageError(fmt::format("--jobs must be from 1 to {}", kMaxSimJobs));
-  }
-  sweep.jobs = static_cast<unsigned>(jobs.value_or(0));
+  sweep.jobs = arguments.parsed("--jobs", parse_jobs).value_or(0);
   return sweep;
 }
 
@@ -129,7 +129,7 @@ Command sim_command() {
        {"--jobs", "N", "Cases to run at once (default: one on each core)"},
        {"--report", "FILE",
         "Also write an HTML report; for FILE.svg, its chart of hits against wear"},
-       {"--json", "", "Print JSON"},
+       json_flag(),
        {"--csv", "", "Print CSV"}});
   return {.name = "sim",
           .summary = "Predict hits and flash wear for a trace, with no devices",

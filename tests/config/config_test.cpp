@@ -50,6 +50,14 @@ TEST(Values, Sizes) {
   }
 }
 
+TEST(Values, BoundedCounts) {
+  EXPECT_EQ(parse_count_up_to("1", 8), 1U);
+  EXPECT_EQ(parse_count_up_to("8", 8), 8U);
+  for (const char* bad : {"0", "9", "-1", "1.5"}) {
+    EXPECT_THROW(parse_count_up_to(bad, 8), UsageError) << bad;
+  }
+}
+
 TEST(Values, Durations) {
   EXPECT_EQ(parse_duration("250ms"), 250ms);
   EXPECT_EQ(parse_duration("1.5H"), 90min);
