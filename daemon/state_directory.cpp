@@ -99,8 +99,6 @@ std::string environment_variable(const char* name) {
   return value == nullptr ? "" : value;
 }
 
-}  // namespace
-
 std::filesystem::path default_state_directory() {
   const std::string from_systemd = environment_variable("STATE_DIRECTORY");
   if (!from_systemd.empty()) return from_systemd.substr(0, from_systemd.find(':'));
@@ -112,6 +110,8 @@ std::filesystem::path default_state_directory() {
     throw Failure("HOME is not set, so there is no default state directory; give --state-dir");
   return home / ".local/state/tenure";
 }
+
+}  // namespace
 
 StateDirectory::StateDirectory(EventLoop& loop, const std::filesystem::path& path)
     : loop_(loop),

@@ -8,14 +8,12 @@
 
 namespace tenure {
 
-/// $STATE_DIRECTORY, else /var/lib/tenure for root, else tenure in the XDG state folder.
-std::filesystem::path default_state_directory();
-
 /// A ledger with one small file for each disk. Its file I/O runs off the loop's thread. Several
 /// daemons may share a directory, since each disk is open in only one.
 class StateDirectory : public Ledger {
  public:
-  /// Creates the directory (the default one if `path` is empty). Throws Failure unless it can be
+  /// Creates the directory or, if `path` is empty, the default one: $STATE_DIRECTORY, else
+  /// /var/lib/tenure for root, else tenure in the XDG state folder. Throws Failure unless it can be
   /// written.
   StateDirectory(EventLoop& loop, const std::filesystem::path& path);
 

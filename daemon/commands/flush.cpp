@@ -42,9 +42,8 @@ Command flush_command() {
           {{"--force", "",
             "Rescue a stopped cache's dirty data although its disk changed or its log is damaged"},
            json_flag()}),
-      "It writes what is dirty when it starts, so it ends even while clients go on writing. "
-      "Ranges\n"
-      "that cannot be written are listed, and stay dirty.\n\n"
+      "It writes what is dirty when it starts, so it ends even while clients go on writing.\n"
+      "Ranges that cannot be written are listed, and stay dirty.\n\n"
       "Examples:\n"
       "  tenure flush --control /run/tenure.sock\n"
       "  tenure flush --cache /dev/nvme0n1 --backing /dev/sdb",

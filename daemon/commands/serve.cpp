@@ -25,9 +25,8 @@ int run_serve(const Arguments& arguments) {
 Command serve_command() {
   return {"serve", "Serve disks through the cache, over NBD or as block devices",
           settings_flags(every_setting_key()),
-          "Each flag is also a key of the --config file. SIGTERM and SIGINT stop it cleanly, and "
-          "leave\n"
-          "dirty data on the cache.\n\n"
+          "Each flag is also a key of the --config file. SIGTERM and SIGINT stop it cleanly, and\n"
+          "leave dirty data on the cache.\n\n"
           "Example:\n"
           "  tenure serve --cache /dev/nvme0n1 --backing data=/dev/sdb \\\n"
           "    --nbd unix:/run/tenure.nbd --control /run/tenure.sock",

@@ -168,8 +168,7 @@ std::string parting_summary(const Fields& volume) {
   if (!volume.at("detached")) return "is still attached";
   if (!has_value(volume, "dirty_data_may_be_lost")) {
     return "has no record in the state directory. If its cache was in write-back, dirty data may "
-           "have "
-           "been lost; if the daemon had another --state-dir, run this again with that";
+           "have been lost; if the daemon had another --state-dir, run this again with that";
   }
   if (!volume.at("dirty_data_may_be_lost")) return "is detached. No dirty data was lost";
   const std::string loss = has_value(volume, "lost_bytes")
