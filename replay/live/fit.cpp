@@ -5,7 +5,7 @@
 #include "base/log.h"
 #include "base/result.h"
 #include "base/text.h"
-#include "replay/live/range_set.h"
+#include "replay/live/touched_ranges.h"
 
 namespace tenure {
 namespace {
@@ -38,7 +38,7 @@ Trace edit_trace(const Trace& trace, RequestEdit edit) {
           [trace, edit = std::move(edit)] { return std::make_unique<EditedSource>(trace, edit); }};
 }
 
-Trace pack_trace(const Trace& trace, RangeSet touched) {
+Trace pack_trace(const Trace& trace, TouchedRanges touched) {
   return edit_trace(trace, [touched = std::move(touched)](TraceRequest& request) {
     const Offset first = touched.packed(request.extent.offset);
     if (request.op == TraceOp::kDiscard) {
@@ -68,7 +68,7 @@ Trace shrink_trace(const Trace& trace, Bytes room, bool may_wrap) {
   const std::string span = format_bytes(trace.summary().address_space);
   // Coarse granules first: they keep neighbours at their distances, which a policy can see.
   for (const Bytes granule : {1_MiB, 64_KiB, 4_KiB}) {
-    RangeSet touched(trace, RangeSet::Of::kReadsAndWrites, granule);
+    TouchedRanges touched(trace, TouchedRanges::Of::kReadsAndWrites, granule);
     if (touched.total() > room) continue;
     log_info("the trace spans {}; closing the gaps between its {} pieces packs it into {}", span,
              format_bytes(granule), format_bytes(touched.total()));

@@ -31,7 +31,7 @@ Extent intersection(Extent a, Extent b) {
 
 // Versions start at random, so that what an earlier run left cannot pass for this run's writes.
 Verifier::Verifier(const Trace& trace)
-    : read_(trace, RangeSet::Of::kReads, Bytes{kBlockSize}),
+    : read_(trace, TouchedRanges::Of::kReads, Bytes{kBlockSize}),
       checksums_(read_.total().count / kSectorSize),
       version_(mix64(std::random_device()())) {}
 

@@ -6,7 +6,7 @@
 
 #include "io/device.h"
 #include "io/loop.h"
-#include "replay/live/range_set.h"
+#include "replay/live/touched_ranges.h"
 
 namespace tenure {
 
@@ -36,7 +36,7 @@ class Verifier {
   [[nodiscard]] size_t index_of(Offset offset) const;
   void expect(Offset offset, std::span<const std::byte> data);
 
-  RangeSet read_;
+  TouchedRanges read_;
   std::vector<uint32_t> checksums_;  // By packed sector; 0 where it is not known.
   uint64_t version_;
   size_t next_range_ = 0;  // How far prepare() has come.

@@ -9,12 +9,12 @@
 namespace tenure {
 
 /// The parts of an address space that a trace touches, which can be packed side by side.
-class RangeSet {
+class TouchedRanges {
  public:
   enum class Of : uint8_t { kReads, kReadsAndWrites };
 
   /// Each request is widened to multiples of `granule`.
-  RangeSet(const Trace& trace, Of requests, Bytes granule);
+  TouchedRanges(const Trace& trace, Of requests, Bytes granule);
 
   /// Sorted, and with gaps between them.
   [[nodiscard]] std::span<const Extent> ranges() const { return ranges_; }

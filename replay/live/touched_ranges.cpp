@@ -1,10 +1,10 @@
-#include "replay/live/range_set.h"
+#include "replay/live/touched_ranges.h"
 
 #include <algorithm>
 
 namespace tenure {
 
-RangeSet::RangeSet(const Trace& trace, Of requests, Bytes granule) {
+TouchedRanges::TouchedRanges(const Trace& trace, Of requests, Bytes granule) {
   constexpr size_t kFirstMerge = size_t{1} << 16U;
   size_t next_merge = kFirstMerge;
   const std::unique_ptr<TraceSource> source = trace.read();
@@ -22,7 +22,7 @@ RangeSet::RangeSet(const Trace& trace, Of requests, Bytes granule) {
   }
 }
 
-void RangeSet::merge() {
+void TouchedRanges::merge() {
   std::ranges::sort(ranges_, {}, &Extent::offset);
   size_t kept = 0;
   for (const Extent range : ranges_) {
@@ -36,14 +36,14 @@ void RangeSet::merge() {
   ranges_.resize(kept);
 }
 
-Offset RangeSet::packed(Offset offset) const {
+Offset TouchedRanges::packed(Offset offset) const {
   const auto after = std::ranges::upper_bound(ranges_, offset, {}, &Extent::offset);
   if (after == ranges_.begin()) return {};
   const auto index = static_cast<size_t>(after - ranges_.begin()) - 1;
   return packed_starts_[index] + std::min(offset - ranges_[index].offset, ranges_[index].length);
 }
 
-std::span<const Extent> RangeSet::overlapping(Extent extent) const {
+std::span<const Extent> TouchedRanges::overlapping(Extent extent) const {
   const auto first = std::ranges::upper_bound(ranges_, extent.offset, {}, &Extent::end);
   return {first, std::ranges::lower_bound(first, ranges_.end(), extent.end(), {}, &Extent::offset)};
 }
