@@ -125,8 +125,12 @@ std::string detach_lost_disks(const Settings& settings, const DetachRequest& req
             format_bytes(dirty)));
     return lost_disks_document(missing, settings.backings.size() + missing.size(), refusal);
   }
-  const Status status = with_stopped_cache(settings, {.forget_missing = true},
-                                           [](Loop&, Cache&, const StateDirectory&) {});
+  const auto remove_devices = [&](Loop&, Cache&, const StateDirectory& state) {
+    for (const CheckReport::Volume& volume : missing) {
+      UblkFrontEnd::remove_left_device(volume.identity, state.path());
+    }
+  };
+  const Status status = with_stopped_cache(settings, {.forget_missing = true}, remove_devices);
   status.or_throw();
   return lost_disks_document(missing, settings.backings.size(), status);
 }

@@ -10,11 +10,13 @@
 #include "config/config_file.h"
 #include "config/text_file.h"
 #include "daemon/cache_devices.h"
+#include "daemon/commands/commands.h"
 #include "daemon/control/documents.h"
 #include "daemon/control/readable.h"
 #include "daemon/memory.h"
 #include "daemon/metrics.h"
 #include "daemon/state_directory.h"
+#include "daemon/ublk/host_state.h"
 
 namespace tenure {
 namespace {
@@ -78,6 +80,43 @@ TEST_F(StateDirectoryTest, AFailedStoreIsReported) {
   StateDirectory state(*loop, folder_ / "state");
   std::filesystem::remove(folder_ / "state");
   EXPECT_THAT(loop->run(state.store("disk", {})).message(), HasSubstr("cannot write"));
+}
+
+int run_tenure(std::vector<const char*> words) {
+  const std::vector<Command> commands = {format_command(), flush_command(), detach_command()};
+  words.insert(words.begin(), "tenure");
+  return run_command_line(commands, static_cast<int>(words.size()), words.data());
+}
+
+using DetachTest = InScratchFolder;
+
+TEST_F(DetachTest, TheDeviceOfAMissingDiskIsNeverResumed) {
+  const std::string cache = folder_ / "cache";
+  const std::string kept = folder_ / "kept";
+  const std::string lost = folder_ / "lost";
+  const auto permit_for_new_disk = [&](const std::string& path) {
+    create_file(path, 8_MiB);
+    const auto loop = EventLoop::create();
+    const uint64_t token = ublk::disk_token(open_device(*loop, path)->info().identity);
+    ublk::TakeOverPermit permit(folder_, token, "a cache");
+    permit.grant().or_throw();
+    return permit;
+  };
+  const ublk::TakeOverPermit kept_permit = permit_for_new_disk(kept);
+  const ublk::TakeOverPermit lost_permit = permit_for_new_disk(lost);
+  ASSERT_EQ(run_tenure({"format", "--cache", cache.c_str(), "--size", "32MiB", "--container-size",
+                        "256KiB"}),
+            kExitSuccess);
+  // Opening the cache binds both disks to it.
+  ASSERT_EQ(run_tenure({"flush", "--cache", cache.c_str(), "--backing", kept.c_str(), "--backing",
+                        lost.c_str(), "--state-dir", folder_.c_str()}),
+            kExitSuccess);
+
+  ASSERT_EQ(run_tenure({"detach", "--missing", "--cache", cache.c_str(), "--backing", kept.c_str(),
+                        "--state-dir", folder_.c_str()}),
+            kExitSuccess);
+  EXPECT_TRUE(kept_permit.granted());
+  EXPECT_FALSE(lost_permit.granted());
 }
 
 using MemoryHeadroomTest = InScratchFolder;
