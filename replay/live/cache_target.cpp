@@ -4,6 +4,7 @@
 
 #include "ftl/cache.h"
 #include "replay/offline/oracle_target.h"
+#include "replay/sim/engine_sim.h"
 
 namespace tenure {
 namespace {
@@ -15,14 +16,8 @@ CacheId new_replay_cache_id() {
 
 class CacheTarget : public ReplayTarget {
  public:
-  CacheTarget(Loop& loop, const SimCase& settings, PolicyRecipe policy, Layout layout,
-              Device& flash, Device& disk)
+  CacheTarget(Loop& loop, CacheOptions options, Layout layout, Device& flash, Device& disk)
       : flash_(flash), layout_(layout) {
-    CacheOptions options{.mode = settings.mode,
-                         .policy = std::move(policy),
-                         .budget = settings.budget,
-                         .dram = settings.dram,
-                         .trim = settings.trim};
     loop.run(format_cache(flash, layout, new_replay_cache_id())).or_throw();
     cache_ =
         loop.run(Cache::open(loop, flash, {{kReplayVolume, &disk}}, std::move(options), ledger_))
@@ -85,8 +80,9 @@ std::unique_ptr<ReplayTarget> open_cache_target(Loop& loop, const Trace& trace,
     loop.run(format_cache(flash, layout, new_replay_cache_id())).or_throw();
     return oracle;
   }
-  return std::make_unique<CacheTarget>(
-      loop, settings, online_policy(settings.policy, settings.parameters), layout, flash, disk);
+  CacheOptions options =
+      cache_options_for(settings, online_policy(settings.policy, settings.parameters));
+  return std::make_unique<CacheTarget>(loop, std::move(options), layout, flash, disk);
 }
 
 }  // namespace tenure

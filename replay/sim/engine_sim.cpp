@@ -50,17 +50,21 @@ Layout layout_for(const SimCase& sim_case) {
   return *layout;
 }
 
+CacheOptions cache_options_for(const SimCase& sim_case, PolicyRecipe policy) {
+  return {.mode = sim_case.mode,
+          .policy = std::move(policy),
+          .budget = sim_case.budget,
+          .dram = sim_case.dram,
+          .trim = sim_case.trim};
+}
+
 SimResult simulate_engine(const Trace& trace, const SimCase& sim_case, PolicyRecipe policy,
                           Device& flash, Progress& progress) {
   const TraceSummary& summary = trace.summary();
   SimLoop loop;
   NullDevice disk("trace", summary.address_space);
   MemoryLedger ledger;
-  CacheOptions options{.mode = sim_case.mode,
-                       .policy = std::move(policy),
-                       .budget = sim_case.budget,
-                       .dram = sim_case.dram,
-                       .trim = sim_case.trim};
+  CacheOptions options = cache_options_for(sim_case, std::move(policy));
   const std::unique_ptr<Cache> cache =
       loop.run(Cache::open_blank(loop, flash, layout_for(sim_case), {{"trace", &disk}},
                                  std::move(options), ledger))

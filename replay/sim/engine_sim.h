@@ -1,5 +1,6 @@
 #pragma once
 
+#include "ftl/options.h"
 #include "io/device.h"
 #include "replay/progress.h"
 #include "replay/sim/case.h"
@@ -9,6 +10,9 @@ namespace tenure {
 
 /// The engine's layout for a case. Throws UsageError if the cache is too small.
 Layout layout_for(const SimCase& sim_case);
+
+/// The engine's options for a case, which `sim` and `replay` share.
+CacheOptions cache_options_for(const SimCase& sim_case, PolicyRecipe policy);
 
 /// Runs the real engine on a simulated clock, one request at a time. The trace is volume 0, and
 /// the policy sees its reads and writes in order. `flash` holds no data, never waits, and has
