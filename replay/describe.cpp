@@ -7,6 +7,11 @@
 #include <cmath>
 
 namespace tenure {
+namespace {
+
+constexpr double kSecondsInYear = 365 * 86400;
+
+}  // namespace
 
 std::string describe_count(uint64_t count) {
   std::string text = std::to_string(count);
@@ -32,7 +37,7 @@ std::string describe_seconds(double seconds) {
     double seconds;
     const char* name;
   };
-  constexpr std::array<Unit, 6> kUnits = {{{365 * 86400, "years"},
+  constexpr std::array<Unit, 6> kUnits = {{{kSecondsInYear, "years"},
                                            {86400, "days"},
                                            {3600, "hours"},
                                            {60, "minutes"},
@@ -46,6 +51,8 @@ std::string describe_seconds(double seconds) {
   }
   return describe_number(seconds * 1e6) + " µs";
 }
+
+std::string describe_years(double years) { return describe_seconds(years * kSecondsInYear); }
 
 std::string describe_trace(const TraceSummary& trace) {
   const double reads = static_cast<double>(trace.reads) / static_cast<double>(trace.requests);

@@ -18,6 +18,8 @@ std::string describe_number(double value);
 std::string describe_share(double share);
 /// "850 µs", "2 hours", "3.5 years".
 std::string describe_seconds(double seconds);
+/// The same, for a time in years of 365 days.
+std::string describe_years(double years);
 /// "vscsi, 113,872 requests (41.3% reads) over 2 hours".
 std::string describe_trace(const TraceSummary& trace);
 

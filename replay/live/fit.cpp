@@ -113,7 +113,7 @@ Trace fit_trace(const Trace& trace, Bytes disk_size, Bytes sector_size, bool may
 Trace buffer_trace(const Trace& trace) {
   constexpr uint64_t kMaxBuffered = uint64_t{1} << 23U;  // 256 MiB of requests.
   const TraceSummary& summary = trace.summary();
-  if (summary.requests + summary.discards > kMaxBuffered || summary.format == "generated") {
+  if (summary.requests + summary.discards > kMaxBuffered || summary.format == kGeneratedFormat) {
     return trace;
   }
   std::vector<TraceRequest> requests;

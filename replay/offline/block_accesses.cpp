@@ -1,12 +1,12 @@
 #include "replay/offline/block_accesses.h"
 
 #include <fmt/core.h>
-#include <unistd.h>
 
 #include <algorithm>
 
 #include "base/result.h"
 #include "base/text.h"
+#include "replay/installed_memory.h"
 
 namespace tenure {
 namespace {
@@ -17,8 +17,7 @@ constexpr Bytes kMemoryPerAccess{64};
 constexpr Bytes kMemoryPerBlock{48};
 
 void require_model_memory(const Trace& trace, uint64_t items, Bytes each, const char* what) {
-  const Bytes memory{static_cast<uint64_t>(sysconf(_SC_PHYS_PAGES)) *
-                     static_cast<uint64_t>(sysconf(_SC_PAGESIZE))};
+  const Bytes memory = installed_memory();
   const uint64_t limit = std::min(kMaxModelItems, memory / each);
   if (items <= limit) return;
   throw Failure(fmt::format(

@@ -4,7 +4,6 @@
 
 #include <algorithm>
 #include <array>
-#include <cmath>
 
 #include "base/text.h"
 #include "config/values.h"
@@ -79,9 +78,8 @@ std::string life_reason(const SimRow* choice, const RowRefs& live, const Enduran
   const std::string drive =
       fmt::format("A drive of just this size, rated for {},", describe_endurance(endurance));
   if (lasts(choice)) return drive + " outlasts five years.";
-  const std::string text =
-      fmt::format("{} would wear out in {}. ", drive,
-                  describe_seconds(choice->life_years.value_or(0) * 365 * 86'400));
+  const std::string text = fmt::format("{} would wear out in {}. ", drive,
+                                       describe_years(choice->life_years.value_or(0)));
   const RowRefs lasting =
       rows_where(live, [&](auto* row) { return size_of(row) == size_of(choice) && lasts(row); });
   if (!lasting.empty()) {

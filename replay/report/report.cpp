@@ -39,7 +39,7 @@ summary{cursor:pointer;color:#0072b2}
 )";
 
 std::string trace_title(const TraceSummary& trace) {
-  if (trace.format == "generated") return trace.name;
+  if (trace.format == kGeneratedFormat) return trace.name;
   return std::filesystem::path(trace.name).filename().string();
 }
 
@@ -247,10 +247,9 @@ class ReportWriter {
                    .mark_label = "5 years"};
     for (const SimRow& row : rows_) {
       if (row.sim_case.cache_size != size) continue;
-      chart.bars.push_back(
-          {marked_label(row, case_label(row.sim_case)),
-           {row.life_years.value_or(2 * Endurance::kWarrantyYears)},
-           row.life_years ? describe_seconds(*row.life_years * 365 * 86'400) : "no writes"});
+      chart.bars.push_back({marked_label(row, case_label(row.sim_case)),
+                            {row.life_years.value_or(2 * Endurance::kWarrantyYears)},
+                            row.life_years ? describe_years(*row.life_years) : "no writes"});
     }
     return chart;
   }

@@ -83,7 +83,7 @@ std::vector<std::vector<std::string>> sim_cells(std::span<const SimRow> rows) {
                      row.read_hit_ratio ? describe_share(*row.read_hit_ratio) : "-",
                      format_bytes(row.result.flash_written()), describe_count(row.result.erasures),
                      number(row.epbpd), number(row.fue), number(row.wfue),
-                     row.life_years ? describe_seconds(*row.life_years * 365 * 86'400) : "-"});
+                     row.life_years ? describe_years(*row.life_years) : "-"});
   }
   return cells;
 }

@@ -1,13 +1,13 @@
 #include "replay/sim/simulator.h"
 
 #include <fmt/core.h>
-#include <unistd.h>
 
 #include <algorithm>
 
 #include "base/text.h"
 #include "ftl/cache.h"
 #include "io/null_device.h"
+#include "replay/installed_memory.h"
 #include "replay/offline/modelled_ssd.h"
 #include "replay/offline/simulators.h"
 #include "replay/sim/engine_sim.h"
@@ -16,9 +16,9 @@ namespace tenure {
 namespace {
 
 void require_memory_for(const SimCase& sim_case, const Layout& layout, const PolicyRecipe& policy) {
+  // Without the DRAM tier, which holds no data in a simulation.
   const Bytes needed = Cache::memory_needed(layout, {.policy = policy});
-  const Bytes installed = Bytes{static_cast<uint64_t>(::sysconf(_SC_PAGESIZE))} *
-                          static_cast<uint64_t>(::sysconf(_SC_PHYS_PAGES));
+  const Bytes installed = installed_memory();
   if (needed <= installed) return;
   throw UsageError(
       fmt::format("simulating {} with a cache of {} takes {} of memory, and this machine has {}",

@@ -144,8 +144,10 @@ void apply_workload_setting(std::string_view key, std::string_view value, Worklo
       "size", "objects", "requests", "alpha", "writes", "request-size", "rate", "fill", "seed"};
   key = kKeys.at(parse_choice(key, kKeys, "generator setting"));
   if (key == "size") size = parse_size(value);
-  if (key == "objects") size = kSizeFromObjects;
-  if (key == "objects") workload.objects = parse_large_count(value);
+  if (key == "objects") {
+    size = kSizeFromObjects;
+    workload.objects = parse_large_count(value);
+  }
   if (key == "requests") workload.requests = parse_large_count(value);
   if (key == "alpha") workload.alpha = parse_number(value);
   if (key == "writes") workload.write_share = parse_share(value);
@@ -212,7 +214,7 @@ std::optional<Workload> parse_workload(std::string_view text) {
 
 Trace generate_trace(const Workload& workload, std::string name) {
   check_workload(workload);
-  return {std::move(name), "generated",
+  return {std::move(name), kGeneratedFormat,
           [workload] { return std::make_unique<GeneratedSource>(workload); }};
 }
 

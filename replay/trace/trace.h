@@ -18,6 +18,9 @@ struct TraceOptions {
   std::string columns;                ///< For CSV: the column names, in place of a header.
 };
 
+/// The format of a trace that comes from a generator, not from a file.
+inline constexpr const char* kGeneratedFormat = "generated";
+
 struct TraceSummary {
   std::string name;
   std::string format;
