@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <array>
-#include <cmath>
 
 #include "policies/hgreedy_rank.h"
 #include "policies/index_lists.h"

@@ -25,7 +25,6 @@ class LatencyRecord {
   [[nodiscard]] uint64_t count() const { return count_; }
   /// These require count() > 0.
   [[nodiscard]] Duration mean() const { return sum_ / static_cast<int64_t>(count_); }
-  [[nodiscard]] Duration max() const { return max_; }
   /// The latency that `share` of the requests did not exceed.
   [[nodiscard]] Duration percentile(double share) const;
 

@@ -1,6 +1,6 @@
 #include "replay/offline/simulators.h"
 
-#include <algorithm>
+#include <functional>
 
 #include "policies/offline/unit_cache.h"
 #include "policies/parameters.h"
