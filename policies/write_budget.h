@@ -6,7 +6,8 @@
 namespace tenure {
 
 /// A token bucket over all flash writes, in bytes. Writes that safety needs may overdraw it.
-/// The bucket holds four times the cache's size, or a day's earnings if that is less.
+/// The bucket holds four times the cache's size, or a day's earnings (at least 4 MiB) if that is
+/// less.
 class WriteBudget {
  public:
   /// A budget over time starts with an hour's earnings, up to a quarter of the cache's size.

@@ -68,7 +68,8 @@ class Prac {
   [[nodiscard]] FileNodeTable fill_by_popularity(FileNodeTable retention,
                                                  std::span<const uint64_t> capacity) const;
   /// Not in the paper. Lets each node in turn choose its best files and retentions given the
-  /// others', until none can do better. The plan must fit, and in whole slots. It never gets worse.
+  /// others', until none can do better or four rounds have passed. The plan must fit, and be in
+  /// whole slots. It never gets worse.
   [[nodiscard]] FileNodeTable refine(FileNodeTable retention,
                                      std::span<const uint64_t> capacity) const;
   /// The baseline: files stay for the whole frame, and only downloads are minimised.

@@ -73,8 +73,8 @@ class DarePlanner {
   uint32_t round_misses_ = 0;
   double recent_misses_ = 0;  ///< A fading sum, as is `recent_reads_`.
   double recent_reads_ = 0;
-  double lasting_excess_ =
-      0;  ///< Misses beyond the target; fades slowly, as `lasting_reads_` does.
+  /// Misses beyond the target. It fades slowly, as `lasting_reads_` does.
+  double lasting_excess_ = 0;
   double lasting_reads_ = 0;
   int64_t cached_ = 0;
   double shortfall_turnovers_ = 0;
