@@ -174,16 +174,6 @@ Duration parse_duration(std::string_view text) {
   return Duration(std::llround(*nanoseconds));
 }
 
-std::string format_duration(Duration duration) {
-  for (const Unit& unit : kTimeUnits) {
-    const auto scale = static_cast<int64_t>(unit.scale);
-    if (duration.count() != 0 && duration.count() % scale == 0) {
-      return fmt::format("{}{}", duration.count() / scale, unit.name);
-    }
-  }
-  return "0s";
-}
-
 BudgetSpec parse_budget(std::string_view text) {
   const std::string plain = normalized(text);
   if (plain == "unlimited" || plain == "none") return {};

@@ -19,8 +19,6 @@ Bytes parse_size(std::string_view text);
 
 /// "250ms", "30s", "5min", "12h", "2d", "1w", "5y", or "0". A year has 365 days.
 Duration parse_duration(std::string_view text);
-/// The largest unit that gives a whole number, in a form that parse_duration() reads.
-std::string format_duration(Duration duration);
 
 /// "1.5dwpd", "20MiB/s", "600TB/5y", "30%" or "unlimited".
 BudgetSpec parse_budget(std::string_view text);

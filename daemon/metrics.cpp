@@ -85,8 +85,10 @@ void expose_cache(Exposition& out, const Snapshot& snapshot) {
   out.gauge("dirty_bytes", "Data that the disks lack.", cache.dirty);
   out.gauge("dirty_age_seconds", "Upper bound on how long a disk has lacked a write.",
             cache.dirty_age);
-  out.gauge("dirty_limit_bytes", "Writers wait beyond this much dirty data.",
+  out.gauge("dirty_limit_bytes", "The most dirty data that max-dirty-share allows.",
             snapshot.dirty_limit());
+  out.gauge("dirty_allowed_bytes", "Writers wait beyond this much dirty data.",
+            snapshot.cache.dirty_allowed);
   out.gauge("dirty_age_limit_seconds", "Writers wait while dirty data is older.",
             snapshot.max_dirty_age);
   for (size_t state = 0; state < cache.containers.size(); ++state) {

@@ -159,24 +159,32 @@ Task<> Appender::write(uint32_t number) {
 // afterwards. One commit does both, so it pays to let some of each gather.
 std::optional<Instant> Appender::flush_due() const {
   const bool erasures_wait = !engine_.journal.is_durable(engine_.containers.last_release());
-  if (written_.empty() && !erasures_wait) return std::nullopt;
-  bool pressing = written_.size() > 2 * free_.size();
-  bool seals = false;
+  if (erasures_wait && is_commit_pressing()) return Instant::min();
+  uint32_t unsealed = 0;
   for (const uint32_t number : written_) {
-    pressing |= buffers_[number].urgent;
-    seals |= buffers_[number].seals;
+    if (buffers_[number].urgent) return Instant::min();
+    unsealed += buffers_[number].seals ? 1 : 0;
   }
+  // The policy cannot choose a container until it is sealed, so only a small share may wait.
+  if (unsealed > engine_.shape.containers / 16 || written_.size() > 2 * free_.size()) {
+    return Instant::min();
+  }
+  if (unsealed > 0 || erasures_wait) return engine_.flash.rested_at();
+  return std::nullopt;
+}
+
+bool Appender::is_commit_pressing() const {
+  // The commit sets them all off at once.
+  constexpr uint32_t kMostErasures = 8;
+  if (engine_.containers.erasures_under_way() >= kMostErasures) return true;
   size_t held_back = 0;
-  for (size_t number = 0; number < buffers_.size() && erasures_wait; ++number) {
-    const Buffer& buffer = buffers_[number];
+  for (const Buffer& buffer : buffers_) {
     if (buffer.state != Buffer::State::kWriting) continue;
     const Container& container = engine_.containers[engine_.shape.container_of(buffer.first)];
     if (engine_.journal.is_durable(container.emptied_at)) continue;
-    pressing |= buffer.urgent || free_.empty() || ++held_back >= buffers_.size() / 3;
+    if (buffer.urgent || free_.empty() || ++held_back >= buffers_.size() / 3) return true;
   }
-  if (pressing || (seals && engine_.collector.is_starved())) return Instant::min();
-  if (seals || erasures_wait) return engine_.flash.rested_at();
-  return std::nullopt;
+  return false;
 }
 
 Task<> Appender::run() {

@@ -55,7 +55,8 @@ class Appender {
   [[nodiscard]] bool is_writing() const;
   [[nodiscard]] bool holds_dirty() const;
 
-  /// Flushes the device and logs what that made durable, until stop().
+  /// Until stop(): flushes the device or commits the log when that is due, and logs the buffers
+  /// that any flush has made durable.
   Task<> run();
   void stop();
   /// Has it look for work.
@@ -91,6 +92,7 @@ class Appender {
   Task<> write(uint32_t number);
   void retire(uint32_t number);
   [[nodiscard]] std::optional<Instant> flush_due() const;
+  [[nodiscard]] bool is_commit_pressing() const;
   [[nodiscard]] size_t position_of(uint32_t buffer, Slot slot) const;
 
   Engine& engine_;

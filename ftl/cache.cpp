@@ -156,8 +156,8 @@ Task<Status> Cache::drain() {
   Engine& engine = *engine_;
   do {
     TENURE_CO_TRY(engine.appender.write_out(Appender::Which::kAll));
-    while (engine.collector.is_busy() || engine.containers.is_erasing()) {
-      if (engine.containers.is_erasing()) engine.journal.commit_soon();
+    while (engine.collector.is_busy() || engine.containers.erasures_under_way() > 0) {
+      if (engine.containers.erasures_under_way() > 0) engine.journal.commit_soon();
       co_await engine.progress.wait();
     }
   } while (!engine.appender.is_empty());
@@ -173,6 +173,7 @@ CacheStats Cache::stats() const {
                    .flash_failed = engine.flash.failed(),
                    .flash_failure = engine.flash.failure().message(),
                    .uptime = engine.tick() - engine.started,
+                   .dirty_allowed = blocks_to_bytes(engine.destager.limit()),
                    .dirty_age = engine.destager.dirty_age(),
                    .dram_size = blocks_to_bytes(engine.shape.dram_frames),
                    .dram_used = engine.dram.used(),

@@ -71,7 +71,6 @@ Task<> Collector::run() {
       victim = needs_space() ? engine_.policy->choose_victim(now) : engine_.policy->expire(now);
     }
     if (!victim) {
-      if (is_starved()) engine_.appender.wake();
       co_await work_.wait();
       continue;
     }

@@ -31,8 +31,6 @@ class Collector {
   /// Whether waiting for a free container would be in vain.
   [[nodiscard]] bool is_stuck() const;
   [[nodiscard]] bool is_busy() const;
-  /// Whether it needs a victim, and has none to choose from.
-  [[nodiscard]] bool is_starved() const { return needs_space() && candidates() == 0; }
 
   Task<> run();
 

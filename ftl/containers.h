@@ -40,7 +40,7 @@ class Containers {
   [[nodiscard]] const auto& counts() const { return counts_; }
   [[nodiscard]] uint32_t max_erase_count() const { return max_erase_count_; }
   [[nodiscard]] uint64_t total_erasures() const { return total_erasures_; }
-  [[nodiscard]] bool is_erasing() const { return erasures_under_way_ > 0; }
+  [[nodiscard]] uint32_t erasures_under_way() const { return erasures_under_way_; }
   /// Erasures begin once the log is durable up to here. The appender sees to that.
   [[nodiscard]] LogPosition last_release() const { return last_release_; }
 

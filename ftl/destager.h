@@ -17,6 +17,8 @@ class Destager {
  public:
   explicit Destager(Engine& engine);
 
+  /// The blocks that may be dirty.
+  [[nodiscard]] uint64_t limit() const;
   /// Whether one more block may turn dirty.
   [[nodiscard]] bool has_room(Instant now) const;
   /// Whether the last attempt wrote nothing, so that waiting for room would be in vain.
@@ -39,7 +41,6 @@ class Destager {
   }
 
  private:
-  [[nodiscard]] uint64_t limit() const;
   [[nodiscard]] Instant oldest() const;
   [[nodiscard]] bool wants_to_work() const;
   Task<> step();

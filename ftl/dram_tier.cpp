@@ -27,7 +27,7 @@ BlockData DramTier::data(Frame frame) const {
 
 void DramTier::insert(BlockKey key, BlockData data) {
   if (find(key)) return;
-  while (const auto eviction = policy_->evict(key, static_cast<uint32_t>(free_.size()))) {
+  while (const auto eviction = policy_->evict(static_cast<uint32_t>(free_.size()))) {
     if (eviction->demote) demote(eviction->frame, *eviction->demote);
     release(eviction->frame);
   }

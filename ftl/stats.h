@@ -99,6 +99,7 @@ struct CacheStats {
   Duration uptime{0};
   Bytes cached;
   Bytes dirty;
+  Bytes dirty_allowed;    ///< Writers wait beyond this. It follows the speed of the disks.
   Duration dirty_age{0};  ///< An upper bound on how long the disk has lacked a write.
   Bytes dram_size;
   Bytes dram_used;

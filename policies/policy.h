@@ -100,7 +100,7 @@ class DramPolicy {
   [[nodiscard]] virtual bool exclusive() const { return false; }
   /// Asked before a block enters, until it returns nothing. If the tier is still full then, the
   /// block stays out.
-  virtual std::optional<Eviction> evict(BlockKey entering, uint32_t free_frames) = 0;
+  virtual std::optional<Eviction> evict(uint32_t free_frames) = 0;
   virtual void placed(Frame frame, BlockKey key) = 0;
   virtual void removed(Frame frame, BlockKey key) = 0;
 };

@@ -42,7 +42,7 @@ groups:
       - alert: TenureDestageBehind
         expr: >
           tenure_dirty_age_seconds > tenure_dirty_age_limit_seconds
-          or tenure_dirty_bytes > 0.95 * tenure_dirty_limit_bytes
+          or tenure_dirty_bytes > 0.95 * tenure_dirty_allowed_bytes
         for: 15m
         labels: {severity: warning}
         annotations:

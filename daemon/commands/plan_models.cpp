@@ -6,6 +6,7 @@
 #include "config/values.h"
 #include "daemon/commands/trace_flags.h"
 #include "replay/offline/damage_study.h"
+#include "replay/offline/retention_study.h"
 #include "replay/offline/tier_study.h"
 
 namespace tenure {

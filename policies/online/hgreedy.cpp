@@ -153,7 +153,7 @@ class HGreedyPolicy final : public Policy {
     bool wants(const Access& /*access*/) override { return wanted_; }
     [[nodiscard]] bool exclusive() const override { return true; }
 
-    std::optional<Eviction> evict(BlockKey /*entering*/, uint32_t free_frames) override {
+    std::optional<Eviction> evict(uint32_t free_frames) override {
       if (free_frames > 0 || used_ == 0) return std::nullopt;
       Eviction eviction = {.frame = Frame{lowest()}};
       const BlockUse use = frames_[raw(eviction.frame)].in_period(owner_.period_);

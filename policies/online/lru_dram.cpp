@@ -15,7 +15,7 @@ class LruDramPolicy final : public DramPolicy {
     return true;
   }
 
-  std::optional<Eviction> evict(BlockKey /*entering*/, uint32_t free_frames) override {
+  std::optional<Eviction> evict(uint32_t free_frames) override {
     if (free_frames > 0 || order_.empty(0)) return std::nullopt;
     return Eviction{.frame = Frame{order_.front(0)}};
   }

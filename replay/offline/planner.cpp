@@ -158,7 +158,9 @@ std::vector<std::string> write_node_plans(const std::string& folder,
     file << texts[index];
     file.close();
     if (file.fail() || std::rename(partial.c_str(), paths[index].c_str()) != 0) {
-      Status::from_errno(errno, "cannot write " + paths[index]).or_throw();
+      const Status failure = Status::from_errno(errno, "cannot write " + paths[index]);
+      std::filesystem::remove(partial, error);
+      failure.or_throw();
     }
   }
   return paths;

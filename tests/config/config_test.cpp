@@ -63,8 +63,6 @@ TEST(Values, Durations) {
   EXPECT_EQ(parse_duration("1.5H"), 90min);
   EXPECT_EQ(parse_duration("5m"), 5min);
   EXPECT_EQ(parse_duration("0"), 0s);
-  EXPECT_EQ(format_duration(7200s), "2h");
-  EXPECT_EQ(format_duration(90s), "90s");
   for (const char* bad : {"", "30", "-1s", "1000y", "5 parsecs"}) {
     EXPECT_THROW(parse_duration(bad), UsageError) << bad;
   }

@@ -82,9 +82,9 @@ tests:
       - {series: 'tenure_dirty_age_seconds{instance="old"}', values: '400x20'}
       - {series: 'tenure_dirty_age_limit_seconds{instance="old"}', values: '300x20'}
       - {series: 'tenure_dirty_bytes{instance="full"}', values: '99x20'}
-      - {series: 'tenure_dirty_limit_bytes{instance="full"}', values: '100x20'}
+      - {series: 'tenure_dirty_allowed_bytes{instance="full"}', values: '100x20'}
       - {series: 'tenure_dirty_bytes{instance="busy"}', values: '90x20'}
-      - {series: 'tenure_dirty_limit_bytes{instance="busy"}', values: '100x20'}
+      - {series: 'tenure_dirty_allowed_bytes{instance="busy"}', values: '100x20'}
     alert_rule_test:
       - {eval_time: 10m, alertname: TenureDestageBehind, exp_alerts: []}
       - eval_time: 16m

@@ -57,6 +57,7 @@ TEST(WriteBackTest, ConcurrentFlushesShareCommits) {
 
 TEST(WriteBackTest, AClientsFlushDoesNotWaitForTheDeviceToRest) {
   Rig rig(Mode::kWriteBack);
+  rig.options.sequential_cutoff = 0_B;
   ASSERT_OK(rig.open());
   // An operation takes 130 us on average, and the rest after a flush 200 times as long.
   rig.flash.behaviour().max_latency = 2750us;
@@ -115,6 +116,17 @@ TEST(WriteBackTest, DirtyShareAndAgeHoldUnderConstantLoad) {
     EXPECT_GT(writer.writes, 1000);
     EXPECT_EQ(rig.stats().volumes[0].counters.disk_written_bytes >= 1_MiB, load.range != 4);
   }
+}
+
+TEST(WriteBackTest, ASlowDiskLowersWhatMayBeDirty) {
+  Rig rig(Mode::kWriteBack);
+  rig.options.max_dirty_share = 0.5;
+  rig.options.max_dirty_age = 4s;
+  ASSERT_OK(rig.open());
+  EXPECT_EQ(rig.stats().dirty_allowed, 512_KiB);
+  rig.disk().behaviour().max_latency = 10s;
+  for (uint64_t block = 0; block < 2000; block += 2) ASSERT_OK(rig.write(block, 1, 1));
+  EXPECT_LT(rig.stats().dirty_allowed, 256_KiB);
 }
 
 TEST(WriteBackTest, ACacheFullOfDirtyDataSlowsWritersAndFailsNone) {

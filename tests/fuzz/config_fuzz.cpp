@@ -22,8 +22,7 @@ void check_accepted(const Settings& settings) {
   TENURE_CHECK(std::isfinite(settings.budget.amount) && settings.budget.amount >= 0);
   TENURE_CHECK(settings.max_dirty_share.value_or(1) > 0 &&
                settings.max_dirty_share.value_or(1) <= 1);
-  if (const auto age = settings.max_dirty_age)
-    TENURE_CHECK(parse_duration(format_duration(*age)) > Duration(0));
+  TENURE_CHECK(settings.max_dirty_age.value_or(Duration(1)) > Duration(0));
 }
 
 }  // namespace

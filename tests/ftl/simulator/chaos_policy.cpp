@@ -16,7 +16,7 @@ class ChaosDram final : public DramPolicy {
 
   bool wants(const Access& /*access*/) override { return random_.chance(0.6); }
   [[nodiscard]] bool exclusive() const override { return exclusive_; }
-  std::optional<Eviction> evict(BlockKey /*entering*/, uint32_t free_frames) override {
+  std::optional<Eviction> evict(uint32_t free_frames) override {
     if (frames_.empty() || !random_.chance(free_frames == 0 ? 0.9 : 0.05)) return std::nullopt;
     Eviction eviction{frames_[random_.below(frames_.size())]};
     if (random_.chance(0.5))
