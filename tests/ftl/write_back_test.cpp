@@ -57,13 +57,13 @@ TEST(WriteBackTest, ConcurrentFlushesShareCommits) {
 
 TEST(WriteBackTest, AClientsFlushDoesNotWaitForTheDeviceToRest) {
   Rig rig(Mode::kWriteBack);
-  rig.options.sequential_cutoff = 0_B;
   ASSERT_OK(rig.open());
   // An operation takes 130 us on average, and the rest after a flush 200 times as long.
   rig.flash.behaviour().max_latency = 2750us;
-  for (uint64_t first = 0; first < 2048; first += 32) {
+  for (uint64_t first = 0; first < 2048; first += 16) {
+    rig.read(first, 15);
     const Instant start = rig.loop.now();
-    ASSERT_OK(rig.write(first, 32, 1));
+    ASSERT_OK(rig.write(first + 15, 1, 1));
     ASSERT_OK(rig.flush());
     EXPECT_LT(rig.loop.now() - start, 10ms);
   }
