@@ -119,7 +119,7 @@ def nbd_writes(rig):
 def nbd_misses(rig):
     """NBD: 4 KiB random reads that all miss, at depth 32"""
     cache, stretch = 128 * MIB, 512 * MIB
-    disk = rig.disk(3 * stretch)
+    disk = rig.disk_apart(3 * stretch)
 
     def misses(daemon, offset, size):
         with daemon.hit_ratio() as ratio:
@@ -202,9 +202,9 @@ def tail_latency(rig):
                           ioengine="io_uring", randseed=next(seeds), **timed)
         return percentile_of(measured)
 
-    with rig.tenure(128 * MIB, "--backing", f"hot={rig.disk(hot)}", "--backing",
-                    f"other={rig.disk(other)}", "--mode", "write-back", "--max-dirty-age",
-                    "2s") as daemon:
+    with rig.tenure(128 * MIB, "--backing", f"hot={rig.disk_apart(hot)}", "--backing",
+                    f"other={rig.disk_apart(other)}", "--mode", "write-back",
+                    "--max-dirty-age", "2s") as daemon:
         for _ in range(3):
             daemon.load("other", io_size=other // 2, randseed=next(seeds), **churn)
             warm(daemon, hot)

@@ -1,4 +1,4 @@
-"""What the benchmarks run: servers, fio and `tenure replay`, on files in one scratch folder."""
+"""What the benchmarks run: servers, fio and `tenure replay`, on files in scratch folders."""
 
 import contextlib
 import dataclasses
@@ -115,9 +115,10 @@ class Tenure(Server):
 
 
 class Rig:
-    def __init__(self, options, folder):
+    def __init__(self, options, folder, disk_folder):
         self.options = options
         self.folder = folder
+        self.disk_folder = disk_folder
         self.timed = {"time_based": 1, "runtime": f"{round(options.seconds * 1000)}ms"}
         self.names_given = 0
 
@@ -134,6 +135,10 @@ class Rig:
 
     def disk(self, size):
         return self.fill(self.fresh_path("disk"), size)
+
+    def disk_apart(self, size):
+        """On another device than the cache, if one was given."""
+        return self.fill(self.disk_folder / self.fresh_path("disk").name, size)
 
     def server(self, make_command):
         socket = self.fresh_path("socket")

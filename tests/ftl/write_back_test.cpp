@@ -56,14 +56,15 @@ TEST(WriteBackTest, ConcurrentFlushesShareCommits) {
 }
 
 TEST(WriteBackTest, AClientsFlushDoesNotWaitForTheDeviceToRest) {
-  Rig rig(Mode::kWriteBack);
+  Rig rig(Mode::kWriteBack, {.data = 4_MiB, .disk = 16_MiB});
   ASSERT_OK(rig.open());
   // An operation takes 130 us on average, and the rest after a flush 200 times as long.
   rig.flash.behaviour().max_latency = 2750us;
-  for (uint64_t first = 0; first < 2048; first += 16) {
-    rig.read(first, 15);
+  for (uint64_t first = 0; first < 4000; first += 32) {
+    // Two containers: the spare one, and one that has only just been emptied.
+    ASSERT_OK(rig.loop.run(rig.cache->prefetch(rig.id(), blocks_at(first, 31))));
     const Instant start = rig.loop.now();
-    ASSERT_OK(rig.write(first + 15, 1, 1));
+    ASSERT_OK(rig.write(first + 31, 1, 1));
     ASSERT_OK(rig.flush());
     EXPECT_LT(rig.loop.now() - start, 10ms);
   }
