@@ -35,7 +35,7 @@ Task<Status> Journal::commit(LogPosition position) {
     wanted_ = position;
     work_.notify_one();
   }
-  co_return co_await wait_until_durable(position);
+  return wait_until_durable(position);
 }
 
 Task<Status> Journal::wait_until_durable(LogPosition position) {

@@ -48,7 +48,6 @@ class BlockWrite {
 
     for (size_t begin = 0, end = 1; begin < range_.count; begin = end++) {
       if (absorbed_[begin]) continue;
-      if (!writes_back_) end = range_.count;
       while (end < range_.count && !absorbed_[end]) ++end;
       TENURE_CO_TRY(write_to_disk(begin, end));
     }
