@@ -10,8 +10,8 @@
 #include "config/values.h"
 #include "daemon/control/documents.h"
 #include "daemon/memory.h"
-#include "daemon/metrics.h"
-#include "daemon/metrics_http.h"
+#include "daemon/monitoring/metrics.h"
+#include "daemon/monitoring/metrics_http.h"
 
 namespace tenure {
 namespace {

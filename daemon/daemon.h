@@ -6,14 +6,14 @@
 #include <vector>
 
 #include "config/settings.h"
-#include "daemon/cache_devices.h"
 #include "daemon/control/protocol.h"
-#include "daemon/listener.h"
-#include "daemon/nbd/server.h"
-#include "daemon/service_thread.h"
-#include "daemon/snapshot.h"
-#include "daemon/state_directory.h"
-#include "daemon/ublk/front_end.h"
+#include "daemon/front_ends/nbd/server.h"
+#include "daemon/front_ends/ublk/front_end.h"
+#include "daemon/host/cache_devices.h"
+#include "daemon/host/listener.h"
+#include "daemon/host/service_thread.h"
+#include "daemon/host/state_directory.h"
+#include "daemon/monitoring/snapshot.h"
 
 namespace tenure {
 

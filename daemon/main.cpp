@@ -1,6 +1,6 @@
 #include <vector>
 
-#include "daemon/command_line.h"
+#include "daemon/commands/command_line.h"
 #include "daemon/commands/commands.h"
 
 int main(int argc, char** argv) {

@@ -9,8 +9,8 @@
 #include <vector>
 
 #include "base/text.h"
-#include "daemon/cache_devices.h"
-#include "daemon/ublk/volume.h"
+#include "daemon/front_ends/ublk/volume.h"
+#include "daemon/host/cache_devices.h"
 #include "ftl/cache.h"
 
 namespace tenure {

@@ -5,7 +5,7 @@
 #include <string>
 
 #include "config/settings.h"
-#include "ftl/layout.h"
+#include "ftl/format/layout.h"
 
 namespace tenure {
 

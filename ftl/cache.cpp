@@ -4,8 +4,8 @@
 #include <cerrno>
 
 #include "base/log.h"
-#include "ftl/lifecycle.h"
-#include "ftl/log_reader.h"
+#include "ftl/engine/lifecycle.h"
+#include "ftl/format/log_reader.h"
 
 namespace tenure {
 namespace {

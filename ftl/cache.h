@@ -6,9 +6,9 @@
 #include <span>
 #include <vector>
 
-#include "ftl/ledger.h"
-#include "ftl/options.h"
-#include "ftl/stats.h"
+#include "ftl/common/ledger.h"
+#include "ftl/common/options.h"
+#include "ftl/common/stats.h"
 #include "io/loop.h"
 
 namespace tenure {

@@ -7,9 +7,9 @@
 #include <cerrno>
 
 #include "ftl/cache.h"
-#include "ftl/disk_change.h"
-#include "ftl/read_path.h"
-#include "ftl/write_path.h"
+#include "ftl/requests/disk_change.h"
+#include "ftl/requests/read_path.h"
+#include "ftl/requests/write_path.h"
 
 namespace tenure {
 namespace {

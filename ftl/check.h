@@ -3,8 +3,8 @@
 #include <string>
 #include <vector>
 
-#include "ftl/options.h"
-#include "ftl/superblock.h"
+#include "ftl/common/options.h"
+#include "ftl/format/superblock.h"
 #include "io/loop.h"
 
 namespace tenure {

@@ -1,8 +1,8 @@
-#include "daemon/cache_devices.h"
 #include "daemon/commands/commands.h"
+#include "daemon/commands/readable.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/control/documents.h"
-#include "daemon/control/readable.h"
+#include "daemon/host/cache_devices.h"
 
 namespace tenure {
 namespace {

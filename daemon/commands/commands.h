@@ -1,6 +1,6 @@
 #pragma once
 
-#include "daemon/command_line.h"
+#include "daemon/commands/command_line.h"
 
 // Each is defined in the file of its name, and listed in daemon/main.cpp.
 

@@ -4,15 +4,15 @@
 #include <cerrno>
 
 #include "base/text.h"
-#include "daemon/cache_devices.h"
 #include "daemon/commands/commands.h"
+#include "daemon/commands/progress_line.h"
+#include "daemon/commands/readable.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/commands/stopped_cache.h"
 #include "daemon/control/documents.h"
-#include "daemon/control/progress_line.h"
 #include "daemon/control/protocol.h"
-#include "daemon/control/readable.h"
-#include "daemon/ublk/front_end.h"
+#include "daemon/front_ends/ublk/front_end.h"
+#include "daemon/host/cache_devices.h"
 
 namespace tenure {
 namespace {

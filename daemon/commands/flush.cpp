@@ -1,10 +1,10 @@
 #include "daemon/commands/commands.h"
+#include "daemon/commands/progress_line.h"
+#include "daemon/commands/readable.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/commands/stopped_cache.h"
 #include "daemon/control/documents.h"
-#include "daemon/control/progress_line.h"
 #include "daemon/control/protocol.h"
-#include "daemon/control/readable.h"
 
 namespace tenure {
 namespace {

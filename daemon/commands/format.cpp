@@ -8,7 +8,7 @@
 #include "config/values.h"
 #include "daemon/commands/commands.h"
 #include "daemon/memory.h"
-#include "ftl/superblock.h"
+#include "ftl/format/superblock.h"
 #include "io/open_device.h"
 #include "io/signatures.h"
 

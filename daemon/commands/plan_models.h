@@ -3,7 +3,7 @@
 #include <string_view>
 #include <vector>
 
-#include "daemon/command_line.h"
+#include "daemon/commands/command_line.h"
 #include "policies/damage.h"
 
 namespace tenure {

@@ -1,8 +1,8 @@
 #include "config/values.h"
 #include "daemon/commands/commands.h"
+#include "daemon/commands/readable.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/control/protocol.h"
-#include "daemon/control/readable.h"
 
 namespace tenure {
 namespace {

@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "config/settings.h"
-#include "daemon/command_line.h"
+#include "daemon/commands/command_line.h"
 
 namespace tenure {
 

@@ -1,7 +1,7 @@
 #include "daemon/commands/commands.h"
+#include "daemon/commands/readable.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/control/protocol.h"
-#include "daemon/control/readable.h"
 
 namespace tenure {
 namespace {

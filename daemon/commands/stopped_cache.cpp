@@ -4,10 +4,10 @@
 #include <csignal>
 #include <exception>
 
-#include "daemon/cache_devices.h"
 #include "daemon/commands/settings_flags.h"
-#include "daemon/listener.h"
-#include "daemon/ublk/front_end.h"
+#include "daemon/front_ends/ublk/front_end.h"
+#include "daemon/host/cache_devices.h"
+#include "daemon/host/listener.h"
 
 namespace tenure {
 

@@ -5,8 +5,8 @@
 #include <vector>
 
 #include "config/settings.h"
-#include "daemon/command_line.h"
-#include "daemon/state_directory.h"
+#include "daemon/commands/command_line.h"
+#include "daemon/host/state_directory.h"
 #include "ftl/cache.h"
 
 // What `flush` and `detach` share, which work through a daemon or on a stopped cache.

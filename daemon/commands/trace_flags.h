@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "daemon/command_line.h"
+#include "daemon/commands/command_line.h"
 #include "replay/sim/case.h"
 #include "replay/trace/trace.h"
 

@@ -4,10 +4,10 @@
 #include <string>
 #include <vector>
 
-#include "daemon/operations.h"
-#include "daemon/snapshot.h"
+#include "daemon/control/operations.h"
+#include "daemon/monitoring/snapshot.h"
 #include "ftl/check.h"
-#include "ftl/ledger.h"
+#include "ftl/common/ledger.h"
 
 // What commands print with --json, each as one line. docs/commands.md lists the fields. A document
 // has the field "error" exactly if its command failed.

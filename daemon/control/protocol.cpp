@@ -9,7 +9,7 @@
 #include <nlohmann/json.hpp>
 
 #include "config/values.h"
-#include "daemon/listener.h"
+#include "daemon/host/listener.h"
 
 namespace tenure {
 namespace {

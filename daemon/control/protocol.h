@@ -5,7 +5,7 @@
 #include <string>
 #include <string_view>
 
-#include "daemon/operations.h"
+#include "daemon/control/operations.h"
 
 // The control socket takes one line of JSON. It answers with any number of progress lines, and
 // then with one line that holds a document of daemon/control/documents.h.

@@ -3,7 +3,7 @@
 #include <optional>
 #include <string>
 
-#include "ftl/layout.h"
+#include "ftl/format/layout.h"
 #include "io/device.h"
 #include "io/loop.h"
 

@@ -7,8 +7,8 @@
 
 #include "base/budget_spec.h"
 #include "base/mode.h"
-#include "ftl/layout.h"
-#include "ftl/stats.h"
+#include "ftl/common/stats.h"
+#include "ftl/format/layout.h"
 #include "policies/registry.h"
 
 namespace tenure {

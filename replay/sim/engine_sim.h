@@ -1,6 +1,6 @@
 #pragma once
 
-#include "ftl/options.h"
+#include "ftl/common/options.h"
 #include "io/device.h"
 #include "replay/progress.h"
 #include "replay/sim/case.h"

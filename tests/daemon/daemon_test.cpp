@@ -9,14 +9,14 @@
 
 #include "config/config_file.h"
 #include "config/text_file.h"
-#include "daemon/cache_devices.h"
 #include "daemon/commands/commands.h"
+#include "daemon/commands/readable.h"
 #include "daemon/control/documents.h"
-#include "daemon/control/readable.h"
+#include "daemon/front_ends/ublk/host_state.h"
+#include "daemon/host/cache_devices.h"
+#include "daemon/host/state_directory.h"
 #include "daemon/memory.h"
-#include "daemon/metrics.h"
-#include "daemon/state_directory.h"
-#include "daemon/ublk/host_state.h"
+#include "daemon/monitoring/metrics.h"
 
 namespace tenure {
 namespace {

@@ -3,8 +3,8 @@
 
 #include <array>
 
-#include "daemon/nbd/server.h"
-#include "daemon/nbd/wire.h"
+#include "daemon/front_ends/nbd/server.h"
+#include "daemon/front_ends/nbd/wire.h"
 #include "io/null_device.h"
 
 namespace tenure {

@@ -1,7 +1,7 @@
 #include <gmock/gmock.h>
 
 #include "base/log.h"
-#include "ftl/log_reader.h"
+#include "ftl/format/log_reader.h"
 #include "io/null_device.h"
 #include "tests/ftl/rig.h"
 

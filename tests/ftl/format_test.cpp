@@ -4,9 +4,9 @@
 #include <set>
 
 #include "base/checksum.h"
-#include "ftl/log_format.h"
-#include "ftl/range_set.h"
-#include "ftl/retentions.h"
+#include "ftl/common/range_set.h"
+#include "ftl/format/log_format.h"
+#include "ftl/store/pinned_ranges.h"
 #include "tests/ftl/rig.h"
 
 namespace tenure::testing {

@@ -5,7 +5,7 @@
 
 #include "base/large_array.h"
 #include "base/log.h"
-#include "ftl/log_reader.h"
+#include "ftl/format/log_reader.h"
 #include "tests/ftl/simulator/disk_model.h"
 
 namespace tenure::testing {

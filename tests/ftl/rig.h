@@ -9,7 +9,7 @@
 
 #include "ftl/cache.h"
 #include "ftl/check.h"
-#include "ftl/log_image.h"
+#include "ftl/format/log_image.h"
 #include "io/sim_device.h"
 #include "io/sim_loop.h"
 

@@ -32,6 +32,5 @@ endfunction()
 
 tenure_fuzzer(config SOURCES config/*.cpp)
 tenure_fuzzer(trace SOURCES replay/trace/*.cpp config/values.cpp LIBRARIES PkgConfig::libarchive)
-tenure_fuzzer(nbd SOURCES daemon/nbd/handshake.cpp daemon/nbd/transmission.cpp)
-tenure_fuzzer(flash SOURCES ftl/log_*.cpp ftl/page.cpp ftl/superblock.cpp ftl/layout.cpp
-                            ftl/block_index.cpp io/sim_*.cpp io/loop.cpp io/task.cpp io/device.cpp)
+tenure_fuzzer(nbd SOURCES daemon/front_ends/nbd/handshake.cpp daemon/front_ends/nbd/transmission.cpp)
+tenure_fuzzer(flash SOURCES ftl/format/*.cpp io/sim_*.cpp io/loop.cpp io/task.cpp io/device.cpp)

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "base/copy_bytes.h"
-#include "ftl/log_reader.h"
+#include "ftl/format/log_reader.h"
 #include "io/sim_device.h"
 #include "io/sim_loop.h"
 

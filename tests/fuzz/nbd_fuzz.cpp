@@ -4,8 +4,8 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "daemon/nbd/handshake.h"
-#include "daemon/nbd/transmission.h"
+#include "daemon/front_ends/nbd/handshake.h"
+#include "daemon/front_ends/nbd/transmission.h"
 
 namespace tenure::nbd {
 namespace {

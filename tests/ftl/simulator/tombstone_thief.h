@@ -2,7 +2,7 @@
 
 #include "base/copy_bytes.h"
 #include "base/large_array.h"
-#include "ftl/log_format.h"
+#include "ftl/format/log_format.h"
 #include "io/device.h"
 
 namespace tenure::testing {

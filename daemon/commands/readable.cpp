@@ -1,0 +1,232 @@
+#include "daemon/commands/readable.h"
+
+#include <fmt/format.h>
+
+#include <array>
+#include <nlohmann/json.hpp>
+
+#include "base/result.h"
+#include "base/text.h"
+
+namespace tenure {
+namespace {
+
+using Fields = nlohmann::ordered_json;
+
+std::string text_at(const Fields& fields, const char* name) { return fields.at(name); }
+uint64_t count_at(const Fields& fields, const char* name) { return fields.at(name); }
+double number_at(const Fields& fields, const char* name) { return fields.at(name); }
+std::string size_at(const Fields& fields, const char* name) {
+  return format_bytes({count_at(fields, name)});
+}
+bool has_value(const Fields& fields, const char* name) {
+  return fields.contains(name) && !fields.at(name).is_null();
+}
+
+std::string rough_time(double seconds) {
+  constexpr std::array<std::pair<double, const char*>, 4> kSteps = {
+      {{365 * 86400, "years"}, {86400, "days"}, {3600, "hours"}, {60, "minutes"}}};
+  for (const auto& [length, name] : kSteps) {
+    if (seconds >= 2 * length) return fmt::format("{:.1f} {}", seconds / length, name);
+  }
+  return fmt::format("{:.1f} s", seconds);
+}
+
+template <typename... Args>
+void print_row(std::string_view label, fmt::format_string<Args...> format, Args&&... args) {
+  fmt::print("{:<14}{}\n", label, fmt::format(format, std::forward<Args>(args)...));
+}
+
+void print_ranges(const Fields& ranges) {
+  constexpr size_t kMostShown = 50;
+  for (size_t i = 0; i < std::min(ranges.size(), kMostShown); ++i) {
+    fmt::print("  {}: offset {}, length {}\n", text_at(ranges[i], "volume"),
+               count_at(ranges[i], "offset"), count_at(ranges[i], "length"));
+  }
+  if (ranges.size() > kMostShown)
+    fmt::print("  and {} more ranges, which --json lists\n", ranges.size() - kMostShown);
+}
+
+std::string hit_summary(const Fields& traffic) {
+  if (!has_value(traffic, "read_hit_ratio")) return "no reads yet";
+  return fmt::format("{} read, {:.1f}% hits", size_at(traffic, "read_bytes"),
+                     100 * number_at(traffic, "read_hit_ratio"));
+}
+
+void print_wear(const Fields& status) {
+  const Fields& by_cause = status.at("flash_bytes_written_by_cause");
+  print_row("Flash writes", "{}: {} fills, {} client writes, {} copy-forward, {} metadata",
+            size_at(status, "flash_bytes_written"), size_at(by_cause, "fill"),
+            size_at(by_cause, "client_write"), size_at(by_cause, "copy_forward"),
+            size_at(by_cause, "metadata"));
+  print_row("Wear", "{} erasures, EPBPD {:.2f}, FUE {}; {} written since the format",
+            count_at(status, "erasures"), number_at(status, "epbpd"),
+            has_value(status, "fue") ? fmt::format("{:.2f}", number_at(status, "fue")) : "-",
+            size_at(status, "lifetime_flash_bytes_written"));
+  if (has_value(status, "budget")) {
+    const Fields& budget = status.at("budget");
+    const int64_t balance = budget.at("balance_bytes");
+    print_row("Write budget", "{}: {} earned, {} spent, {} {}", text_at(status, "write_budget"),
+              size_at(budget, "earned_bytes"), size_at(budget, "spent_bytes"),
+              format_bytes({static_cast<uint64_t>(std::abs(balance))}),
+              balance < 0 ? "overdrawn" : "in hand");
+  } else {
+    print_row("Write budget", "unlimited");
+  }
+  if (has_value(status, "projected_life")) {
+    const Fields& life = status.at("projected_life");
+    print_row("SSD life", "{} at this rate (modelled; endurance: {})",
+              rough_time(number_at(life, "seconds")), text_at(life, "basis"));
+  }
+}
+
+void print_nvme(const Fields& nvme) {
+  print_row("NVMe", "{}, serial {}, firmware {}", text_at(nvme, "model"), text_at(nvme, "serial"),
+            text_at(nvme, "firmware"));
+  if (has_value(nvme, "write_granularity_bytes"))
+    print_row("", "write granularity {}", size_at(nvme, "write_granularity_bytes"));
+  if (!has_value(nvme, "percentage_used")) return print_row("", "its health log cannot be read");
+  print_row("", "{}% used, {}% spare, {} written, {} media errors",
+            count_at(nvme, "percentage_used"), count_at(nvme, "available_spare_percent"),
+            size_at(nvme, "host_written_bytes"), count_at(nvme, "media_errors"));
+  if (has_value(nvme, "temperature_celsius"))
+    print_row("", "temperature {} C", number_at(nvme, "temperature_celsius"));
+  if (has_value(nvme, "write_amplification"))
+    print_row("", "write amplification {:.2f}", number_at(nvme, "write_amplification"));
+  if (count_at(nvme, "critical_warning") != 0)
+    print_row("", "CRITICAL WARNING {:#04x}", count_at(nvme, "critical_warning"));
+}
+
+void print_volume(const Fields& volume) {
+  fmt::print("\n");
+  print_row("Volume", "{} on {}, {}", text_at(volume, "name"), text_at(volume, "backing"),
+            size_at(volume, "size_bytes"));
+  if (has_value(volume, "block_device"))
+    print_row("", "served as {}", text_at(volume, "block_device"));
+  print_row("", "{} cached, {} dirty; {}; {} written", size_at(volume, "cached_bytes"),
+            size_at(volume, "dirty_bytes"), hit_summary(volume), size_at(volume, "written_bytes"));
+  if (volume.at("flush_failed"))
+    print_row("", "THE DISK LOST A FLUSH: every flush fails until a restart");
+}
+
+void print_status(const Fields& status) {
+  print_row("Cache", "{}, {} in containers of {}, id {}", text_at(status, "cache"),
+            size_at(status, "cache_bytes"), size_at(status, "container_bytes"),
+            text_at(status, "cache_id"));
+  print_row("State", "{}",
+            status.at("cache_failed") ? "FAILED: " + text_at(status, "cache_failure") : "healthy");
+  print_row("Up", "{}, after {}", rough_time(number_at(status, "uptime_seconds")),
+            status.at("recovery").at("clean_stop") ? "a clean start" : "recovery from a crash");
+  print_row("Mode", "{}", text_at(status, "mode"));
+  print_row("Policy", "{}", text_at(status, "policy"));
+  for (const Fields& address : status.at("nbd")) print_row("NBD", "{}", address.get<std::string>());
+  print_row("Cached", "{} ({:.1f}%)", size_at(status, "cached_bytes"),
+            100 * number_at(status, "cached_bytes") / number_at(status, "cache_bytes"));
+  print_row("Dirty", "{}{}", size_at(status, "dirty_bytes"),
+            count_at(status, "dirty_bytes") == 0
+                ? ""
+                : ", at most " + rough_time(number_at(status, "dirty_age_seconds")) + " old");
+  if (count_at(status, "dram_bytes") > 0)
+    print_row("DRAM tier", "{} of {}", size_at(status, "dram_used_bytes"),
+              size_at(status, "dram_bytes"));
+  print_row("Traffic", "{}; {} written", hit_summary(status), size_at(status, "written_bytes"));
+  print_wear(status);
+  print_row("Errors", "{} flash, {} checksum, {} disk, {} seen by clients",
+            count_at(status, "flash_io_errors"), count_at(status, "flash_checksum_errors"),
+            count_at(status, "disk_errors"), count_at(status, "client_errors"));
+  if (has_value(status, "preload")) {
+    const Fields& preload = status.at("preload");
+    print_row("Preload", "{} of {}, {}", size_at(preload, "loaded_bytes"),
+              size_at(preload, "planned_bytes"), preload.at("running") ? "running" : "ended");
+  }
+  if (has_value(status, "nvme")) print_nvme(status.at("nvme"));
+  for (const Fields& volume : status.at("volumes")) print_volume(volume);
+}
+
+void print_set(const Fields& set) {
+  fmt::print("The mode is {} and the write budget is {}, until the daemon stops.\n",
+             text_at(set, "mode"), text_at(set, "write_budget"));
+  if (text_at(set, "mode") != "write-back" && count_at(set, "dirty_bytes") > 0) {
+    fmt::print("{} is still dirty and is being written out; 'tenure flush' waits for it.\n",
+               size_at(set, "dirty_bytes"));
+  }
+}
+
+void print_failed(const Fields& outcome) {
+  if (outcome.at("failed").empty()) return;
+  fmt::print("These ranges could not be written:\n");
+  print_ranges(outcome.at("failed"));
+}
+
+void print_flush(const Fields& flush) {
+  fmt::print("Wrote {} to the disks; {} is dirty now.\n", size_at(flush, "written_bytes"),
+             count_at(flush, "dirty_bytes") == 0 ? "nothing" : size_at(flush, "dirty_bytes"));
+  print_failed(flush);
+}
+
+std::string parting_summary(const Fields& volume) {
+  if (!volume.at("detached")) return "is still attached";
+  if (!has_value(volume, "dirty_data_may_be_lost")) {
+    return "has no record in the state directory. If its cache was in write-back, dirty data may "
+           "have been lost; if the daemon had another --state-dir, run this again with that";
+  }
+  if (!volume.at("dirty_data_may_be_lost")) return "is detached. No dirty data was lost";
+  const std::string loss = has_value(volume, "lost_bytes")
+                               ? size_at(volume, "lost_bytes") + " of dirty data was lost"
+                               : "Dirty data may have been lost";
+  return "is detached. " + loss + ": check its filesystem or restore it from a backup";
+}
+
+void print_detach(const Fields& detach) {
+  for (const Fields& volume : detach.at("volumes")) {
+    fmt::print("{} ({}) {}.\n", text_at(volume, "name"), text_at(volume, "backing"),
+               parting_summary(volume));
+    print_failed(volume);
+  }
+}
+
+void print_range_list(std::string_view label, const Fields& list, std::string_view meaning) {
+  if (count_at(list, "bytes") == 0) return print_row(label, "none");
+  print_row(label, "{} ({})", size_at(list, "bytes"), meaning);
+  print_ranges(list.at("ranges"));
+  if (list.at("truncated")) fmt::print("  and more, beyond the limit of the list\n");
+}
+
+void print_check(const Fields& check) {
+  print_row("Cache", "{}, id {}, {}", size_at(check, "cache_bytes"), text_at(check, "cache_id"),
+            check.at("clean_stop") ? "stopped cleanly" : "not stopped cleanly");
+  print_row("Metadata",
+            "{} of 2 superblock copies damaged; {} log pages damaged but repairable, {} lost",
+            count_at(check, "damaged_superblock_copies"), count_at(check, "repairable_log_pages"),
+            count_at(check, "lost_log_pages"));
+  bool compared = false;
+  for (const Fields& volume : check.at("volumes")) {
+    print_row("Volume", "{} ({}), {}: {} cached, {} dirty, {}", text_at(volume, "name"),
+              text_at(volume, "identity"), size_at(volume, "size_bytes"),
+              size_at(volume, "cached_bytes"), size_at(volume, "dirty_bytes"),
+              volume.at("compared") ? "compared with its disk" : "disk not given");
+    compared = compared || volume.at("compared");
+  }
+  print_range_list("Dirty", check.at("dirty"), "only the cache has it");
+  print_range_list("Damaged dirty", check.at("damaged_dirty"), "this data is lost");
+  print_range_list("Damaged clean", check.at("damaged_clean"), "the disk still has it");
+  if (compared) print_range_list("Stale", check.at("stale"), "it differs from the disk");
+  if (check.at("sound")) fmt::print("The cache is sound.\n");
+}
+
+}  // namespace
+
+void print_document(DocumentKind kind, const std::string& line, bool as_json) {
+  constexpr std::array kPrinters = {print_status, print_set, print_flush, print_detach,
+                                    print_check};
+  const Fields document = Fields::parse(line);
+  const bool failed = document.contains("error");
+  if (as_json) {
+    fmt::print("{}\n", document.dump(2));
+  } else if (!failed || document.size() > 1) {
+    kPrinters.at(raw(kind))(document);
+  }
+  if (failed) throw Failure(text_at(document, "error"));
+}
+
+}  // namespace tenure

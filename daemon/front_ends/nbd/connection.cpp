@@ -1,0 +1,201 @@
+#include "daemon/front_ends/nbd/connection.h"
+
+#include "base/log.h"
+
+namespace tenure::nbd {
+
+Connection::Connection(EventLoop& loop, Cache& cache, FrontEndStats& stats, const NbdLimits& limits,
+                       FileDescriptor socket)
+    : loop_(loop),
+      cache_(cache),
+      stats_(stats),
+      limits_(limits),
+      stream_(loop, std::move(socket)),
+      slot_freed_(loop),
+      reply_queued_(loop),
+      state_changed_(loop),
+      tasks_(loop) {
+  for (Slot& slot : slots_) free_slots_.push_back(&slot);
+  replies_.reserve(kMaxRequests);
+}
+
+Task<> Connection::run(std::vector<Export> exports) {
+  tasks_.spawn(supervise());
+  tasks_.spawn(send_replies());
+  const std::optional<Session> session = co_await negotiate(std::move(exports));
+  negotiated_ = true;
+  state_changed_.notify_all();
+  if (session) co_await receive_requests(*session);
+  ended_ = true;
+  state_changed_.notify_all();
+  reply_queued_.notify_all();
+  co_await tasks_.wait_for_at_most(0);
+}
+
+void Connection::stop() {
+  stopping_ = true;
+  if (negotiated_) {
+    stream_.stop_receiving();
+  } else {
+    abort();
+  }
+  state_changed_.notify_all();
+}
+
+Task<std::optional<Session>> Connection::negotiate(std::vector<Export> exports) {
+  static_assert(kMaxOptionData.count <= Stream::kBufferSize);
+  Handshake handshake(std::move(exports));
+  for (bool open = true; open && !aborted_;) {
+    std::vector<std::byte> output = handshake.take_output();
+    iovec part{.iov_base = output.data(), .iov_len = output.size()};
+    if (!output.empty()) open = co_await stream_.send(std::span(&part, 1));
+    const size_t wanted = handshake.wanted();
+    if (wanted == 0) break;
+    if (open) open = co_await stream_.fill(wanted);
+    if (!open) break;
+    handshake.feed(stream_.buffered().first(wanted));
+    stream_.consume(wanted);
+  }
+  blame_client(handshake.violation());
+  co_return handshake.session();
+}
+
+Task<> Connection::receive_requests(Session session) {
+  // A client that only asks about the export never needs the pool.
+  const bool has_request = co_await stream_.fill(sizeof(RequestHeader));
+  if (!has_request) co_return;
+  BufferPool pool(loop_, kPoolSize);
+  while (!aborted_) {
+    if (stream_.buffered().size() < sizeof(RequestHeader)) {
+      const bool filled = co_await stream_.fill(sizeof(RequestHeader));
+      if (!filled) break;
+    }
+    while (free_slots_.empty()) co_await slot_freed_.wait();
+    Slot& slot = *free_slots_.back();
+    slot.request = decode_request(load<RequestHeader>(stream_.buffered()), session);
+    stream_.consume(sizeof(RequestHeader));
+    if (slot.request.last) {
+      blame_client(slot.request.violation);
+      break;
+    }
+    free_slots_.pop_back();
+    const bool prepared = co_await prepare(slot, pool);
+    if (!prepared) {
+      release_buffer(slot);
+      free_slots_.push_back(&slot);
+      break;
+    }
+    if (slot.request.refusal != Error::kNone) {
+      ++stats_.protocol_errors;
+      queue_reply(slot, slot.request.refusal);
+    } else if (stopping_ || aborted_) {
+      queue_reply(slot, Error::kShutdown);
+    } else {
+      tasks_.spawn(answer(slot));
+    }
+  }
+  while (free_slots_.size() < kMaxRequests) co_await slot_freed_.wait();
+}
+
+Task<bool> Connection::prepare(Slot& slot, BufferPool& pool) {
+  Request& request = slot.request;
+  if (request.refusal != Error::kNone) co_return co_await stream_.skip(request.payload.count);
+  if (!request.moves_data()) co_return true;
+
+  const Bytes length = request.work.extent.length;
+  if (length <= kPoolSize) {
+    slot.lease = pool.try_acquire(length.count);
+    if (!slot.lease) slot.lease = co_await pool.acquire(length.count);
+    request.work.data = slot.lease.span().data();
+  } else {
+    while (large_buffer_taken_) co_await slot_freed_.wait();
+    try {
+      if (large_buffer_.size() < length.count) large_buffer_ = AlignedBuffer(length.count);
+    } catch (const std::bad_alloc&) {
+      log_error("closed an NBD connection: no memory for a request of {} bytes", length.count);
+      co_return false;
+    }
+    large_buffer_taken_ = true;
+    request.work.data = large_buffer_.span().data();
+  }
+  if (request.payload == 0_B) co_return true;
+  co_return co_await stream_.receive(std::span(request.work.data, length.count));
+}
+
+Task<> Connection::answer(Slot& slot) {
+  ++executing_;
+  const Status status = co_await execute(loop_, cache_, stats_, slot.request.work);
+  if (--executing_ == 0 && stopping_) state_changed_.notify_all();
+  queue_reply(slot, error_of(status));
+}
+
+void Connection::queue_reply(Slot& slot, Error error) {
+  if (error != Error::kNone || slot.request.work.kind != RequestKind::kRead) release_buffer(slot);
+  slot.head = encode_reply(slot.request, error);
+  replies_.push_back(&slot);
+  reply_queued_.notify_one();
+}
+
+void Connection::release_buffer(Slot& slot) {
+  if (slot.request.work.data != nullptr && !slot.lease) large_buffer_taken_ = false;
+  slot.lease = {};
+  slot.request.work.data = nullptr;
+}
+
+// This wakes a turn after the first reply is queued, and so sends all of that turn's at once.
+Task<> Connection::send_replies() {
+  std::vector<Slot*> batch;
+  batch.reserve(kMaxRequests);
+  std::vector<iovec> parts;
+  parts.reserve(2 * kMaxRequests);
+  while (!ended_) {
+    if (replies_.empty()) {
+      co_await reply_queued_.wait();
+      continue;
+    }
+    batch.swap(replies_);
+    for (Slot* slot : batch) {
+      const BlockRequest& work = slot->request.work;
+      parts.push_back({.iov_base = slot->head.bytes.data(), .iov_len = slot->head.size});
+      if (work.data != nullptr) parts.push_back({work.data, work.extent.length.count});
+    }
+    const bool sent = co_await stream_.send(parts);
+    if (!sent) abort();
+    for (Slot* slot : batch) {
+      release_buffer(*slot);
+      free_slots_.push_back(slot);
+    }
+    batch.clear();
+    parts.clear();
+    slot_freed_.notify_all();
+  }
+}
+
+Task<> Connection::supervise() {
+  co_await wait_for_flag(negotiated_, limits_.handshake_time);
+  if (!negotiated_) {
+    blame_client("it did not finish the handshake in time");
+    abort();
+  }
+  while (!ended_ && (!stopping_ || executing_ > 0)) co_await state_changed_.wait();
+  co_await wait_for_flag(ended_, limits_.drain_time);
+  abort();
+}
+
+Task<> Connection::wait_for_flag(const bool& flag, Duration limit) {
+  const Instant deadline = loop_.now() + limit;
+  while (!flag && loop_.now() < deadline) co_await state_changed_.wait_until(deadline);
+}
+
+void Connection::blame_client(std::string_view violation) {
+  if (violation.empty()) return;
+  ++stats_.protocol_errors;
+  log_warning("closed an NBD connection: {}", violation);
+}
+
+void Connection::abort() {
+  aborted_ = true;
+  stream_.abort();
+}
+
+}  // namespace tenure::nbd

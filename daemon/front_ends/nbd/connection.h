@@ -1,0 +1,75 @@
+#pragma once
+
+#include <array>
+#include <optional>
+#include <vector>
+
+#include "daemon/front_ends/nbd/server.h"
+#include "daemon/front_ends/nbd/stream.h"
+#include "daemon/front_ends/nbd/transmission.h"
+#include "io/buffer_pool.h"
+
+namespace tenure::nbd {
+
+/// One client, from its greeting to its last reply.
+///
+/// Its slots and buffers are its own. When they run out it stops reading, so a client that floods
+/// or takes no replies holds up only itself.
+class Connection {
+ public:
+  static constexpr size_t kMaxRequests = 128;
+  static constexpr Bytes kPoolSize = 4_MiB;
+
+  Connection(EventLoop& loop, Cache& cache, FrontEndStats& stats, const NbdLimits& limits,
+             FileDescriptor socket);
+
+  Task<> run(std::vector<Export> exports);
+  /// Makes run() end soon. Requests that have not begun are answered with ESHUTDOWN.
+  void stop();
+
+ private:
+  /// A request, from its header until its reply has been sent.
+  struct Slot {
+    Request request;
+    BufferPool::Lease lease;
+    ReplyHead head;
+  };
+
+  Task<std::optional<Session>> negotiate(std::vector<Export> exports);
+  Task<> receive_requests(Session session);
+  /// Gives the request its buffer and its payload.
+  Task<bool> prepare(Slot& slot, BufferPool& pool);
+  Task<> answer(Slot& slot);
+  void queue_reply(Slot& slot, Error error);
+  void release_buffer(Slot& slot);
+  Task<> send_replies();
+  /// Cuts off a client that is too slow to negotiate, or to leave a stopping server.
+  Task<> supervise();
+  Task<> wait_for_flag(const bool& flag, Duration limit);
+  void blame_client(std::string_view violation);
+  void abort();
+
+  EventLoop& loop_;
+  Cache& cache_;
+  FrontEndStats& stats_;
+  const NbdLimits& limits_;
+  Stream stream_;
+
+  AlignedBuffer large_buffer_;  // For one request at a time that the pool is too small for.
+  bool large_buffer_taken_ = false;
+  std::array<Slot, kMaxRequests> slots_;
+  std::vector<Slot*> free_slots_;
+  std::vector<Slot*> replies_;
+  size_t executing_ = 0;
+
+  bool negotiated_ = false;
+  bool stopping_ = false;
+  bool aborted_ = false;
+  bool ended_ = false;
+  WaitQueue slot_freed_;
+  WaitQueue reply_queued_;
+  WaitQueue state_changed_;
+  TaskGroup tasks_;
+};
+
+}  // namespace tenure::nbd

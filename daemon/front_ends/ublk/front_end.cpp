@@ -1,0 +1,142 @@
+#include "daemon/front_ends/ublk/front_end.h"
+
+#include <sys/mman.h>
+#include <sys/prctl.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "base/log.h"
+#include "daemon/front_ends/ublk/volume.h"
+
+namespace tenure {
+namespace {
+
+std::string nbd_client_advice(const std::string& address) {
+  constexpr std::string_view kUnix = "unix:";
+  std::string serve = "Serve without --ublk";
+  std::string server = "-unix /run/tenure/nbd.sock";
+  if (address.empty()) {
+    serve = "Serve with --nbd unix:/run/tenure/nbd.sock in place of --ublk";
+  } else if (address.starts_with(kUnix)) {
+    server = "-unix " + address.substr(kUnix.size());
+  } else {
+    const size_t colon = address.rfind(':');
+    std::string host = address.substr(0, colon);
+    std::erase_if(host, [](char letter) { return letter == '[' || letter == ']'; });
+    server = host + " " + address.substr(colon + 1);
+  }
+  return fmt::format(
+      "{}, and get a block device with:\n  modprobe nbd && nbd-client {} /dev/nbd0 -block-size 512",
+      serve, server);
+}
+
+}  // namespace
+
+void UblkFrontEnd::prepare(const std::string& nbd_address) {
+  const Status control = ublk::Control::open().status();
+  if (!control.ok()) {
+    const char* const cause =
+        control.code() == ENOENT
+            ? "This kernel has no ublk, or its driver is not loaded (modprobe ublk_drv)"
+            : "ublk needs root";
+    throw Failure(
+        fmt::format("{}. {}. {}", control.message(), cause, nbd_client_advice(nbd_address)));
+  }
+  // Otherwise an allocation could wait for the writeback that only this process can carry out.
+  if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0 || prctl(PR_GET_IO_FLUSHER, 0, 0, 0, 0) != 1) {
+    throw Failure("--ublk needs CAP_SYS_RESOURCE, without which memory reclaim can deadlock");
+  }
+  if (mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT) != 0) {
+    log_warning("{}; grant CAP_IPC_LOCK, and put no swap on a ublk device",
+                Status::from_errno(errno, "cannot lock the daemon's memory").message());
+  }
+}
+
+void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
+                                      const std::filesystem::path& state_dir) {
+  const uint64_t token = ublk::disk_token(disk_identity);
+  // Without its permit the device is never resumed, even if it cannot be reached from here.
+  ublk::TakeOverPermit(state_dir, token, "").revoke().or_throw();
+  Result<ublk::Control> control = ublk::Control::open();
+  if (!control.ok()) return;
+  const std::optional<ublksrv_ctrl_dev_info> left =
+      ublk::find_left_device(*control, token).or_throw();
+  if (!left) return;
+  const ublk::DeviceId id{left->dev_id};
+  log_warning("removing {}, which an earlier process left; if it is mounted, its I/O now fails",
+              ublk::block_path(id));
+  ublk::unlink_device(id);
+  control->remove(id).or_throw();
+}
+
+UblkFrontEnd::UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats,
+                           std::filesystem::path state_dir)
+    : loop_(loop), cache_(cache), stats_(stats), state_dir_(std::move(state_dir)) {}
+
+UblkFrontEnd::~UblkFrontEnd() = default;
+
+Task<Status> UblkFrontEnd::start() {
+  if (loop_.backend() != EventLoop::Backend::kIoUring) {
+    co_return Status(ENOTSUP, "--ublk needs io_uring. " + nbd_client_advice(""));
+  }
+  const CacheStats cache = cache_.stats();
+  for (const VolumeStats& volume : cache.volumes) {
+    Result<ublk::Control> control = ublk::Control::open();
+    if (!control.ok()) co_return control.status();
+    volumes_.push_back(std::make_unique<ublk::Volume>(
+        loop_, cache_, stats_, state_dir_, std::move(*control), volume, to_string(cache.id)));
+    TENURE_CO_TRY(volumes_.back()->start(cache.mode));
+  }
+  co_return Status();
+}
+
+ublk::Volume* UblkFrontEnd::find(VolumeId volume) const {
+  const auto found = std::ranges::find(volumes_, volume, &ublk::Volume::id);
+  return found == volumes_.end() ? nullptr : found->get();
+}
+
+std::string UblkFrontEnd::device_path(VolumeId volume) const {
+  const ublk::Volume* const found = find(volume);
+  return found != nullptr ? found->device_path() : "";
+}
+
+Task<Status> UblkFrontEnd::set_mode(Mode mode) {
+  // In this order, a failure at any step leaves no permit that is not true: while a volume's
+  // promise stands, it flushes each write that would not outlast the process.
+  TENURE_CO_TRY(cache_.set_mode(mode));
+  Status status;
+  for (const std::unique_ptr<ublk::Volume>& volume : volumes_) {
+    if (mode == Mode::kWriteBack) {
+      status.update(volume->withdraw_promise());
+    } else {
+      const Status promised = co_await volume->make_promise();
+      status.update(promised);
+    }
+  }
+  co_return status;
+}
+
+Task<Status> UblkFrontEnd::remove(VolumeId volume, bool force) {
+  ublk::Volume* const found = find(volume);
+  if (found == nullptr) co_return Status();
+  co_return co_await found->remove(force);
+}
+
+Task<Status> UblkFrontEnd::add(VolumeId volume) {
+  ublk::Volume* const found = find(volume);
+  if (found == nullptr || !found->device_path().empty()) co_return Status();
+  const Mode mode = cache_.stats().mode;
+  co_return co_await found->start(mode);
+}
+
+Task<Status> UblkFrontEnd::stop() {
+  Status status;
+  for (const std::unique_ptr<ublk::Volume>& volume : volumes_) {
+    const Status stopped = co_await volume->stop();
+    status.update(stopped);
+  }
+  co_return status;
+}
+
+}  // namespace tenure

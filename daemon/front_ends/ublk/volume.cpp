@@ -1,0 +1,231 @@
+#include "daemon/front_ends/ublk/volume.h"
+
+#include <bit>
+#include <cerrno>
+#include <thread>
+
+#include "base/log.h"
+#include "base/text.h"
+
+namespace tenure::ublk {
+namespace {
+
+constexpr Bytes kLargestDiscard = 1_GiB;
+constexpr Bytes kLargestZeroing = 64_MiB;
+constexpr uint64_t kRecoveryFlags = UBLK_F_USER_RECOVERY | UBLK_F_USER_RECOVERY_REISSUE;
+constexpr Duration kReleaseWait = std::chrono::seconds(30);
+
+uint32_t in_sectors(Bytes bytes) { return static_cast<uint32_t>(bytes.count / kSectorSize); }
+
+ublk_params parameters_for(Bytes size) {
+  ublk_params parameters{};
+  parameters.types = UBLK_PARAM_TYPE_BASIC | UBLK_PARAM_TYPE_DISCARD;
+  // Even write-through leaves writes in the disk's own volatile cache.
+  parameters.basic.attrs = UBLK_ATTR_VOLATILE_CACHE | UBLK_ATTR_FUA;
+  parameters.basic.logical_bs_shift = std::countr_zero(kSectorSize);
+  parameters.basic.physical_bs_shift = std::countr_zero(kBlockSize);
+  parameters.basic.io_min_shift = std::countr_zero(kBlockSize);
+  parameters.basic.io_opt_shift = std::countr_zero(kBlockSize);
+  parameters.basic.max_sectors = in_sectors(kLargestRequest);
+  parameters.basic.dev_sectors = size.count / kSectorSize;
+  parameters.discard.discard_granularity = kBlockSize;
+  parameters.discard.max_discard_sectors = in_sectors(kLargestDiscard);
+  parameters.discard.max_write_zeroes_sectors = in_sectors(kLargestZeroing);
+  parameters.discard.max_discard_segments = 1;
+  return parameters;
+}
+
+Status begin_take_over(const Control& control, DeviceId id) {
+  const auto deadline = std::chrono::steady_clock::now() + kReleaseWait;
+  for (;; std::this_thread::sleep_for(std::chrono::milliseconds(20))) {
+    Status status = control.begin_recovery(id);
+    // EINVAL: a process began this and died before its first fetch, so the step is done.
+    if (status.code() == EINVAL) return {};
+    if (status.code() != EBUSY || std::chrono::steady_clock::now() >= deadline) return status;
+  }
+}
+
+}  // namespace
+
+Volume::Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats,
+               const std::filesystem::path& state_dir, Control control, const VolumeStats& volume,
+               const std::string& cache_name)
+    : loop_(loop),
+      cache_(cache),
+      stats_(stats),
+      control_(std::move(control)),
+      volume_(volume.id),
+      name_(volume.name),
+      size_(volume.size),
+      token_(disk_token(volume.identity)),
+      permit_(state_dir, token_, cache_name) {
+  // A new process would not know that every flush has to fail.
+  cache_.on_lost_writes(volume_, [this] {
+    if (const Status status = withdraw_promise(); !status.ok()) log_error("{}", status.message());
+  });
+}
+
+Volume::~Volume() { cache_.on_lost_writes(volume_, {}); }
+
+Task<Status> Volume::handle(BlockRequest request) {
+  request.volume = volume_;
+  TENURE_CO_TRY(execute(loop_, cache_, stats_, request));
+  // The promise is kept here, whatever the cache is doing: just after write-back, for one.
+  const bool durable =
+      request.fua || request.kind == RequestKind::kRead || request.kind == RequestKind::kFlush;
+  if (durable || !promised_ || cache_.writes_outlast_process()) co_return Status();
+  co_return co_await cache_.flush(volume_);
+}
+
+Task<Status> Volume::start(Mode mode) {
+  auto find = [this] { return find_left_device(control_, token_); };
+  Result<std::optional<ublksrv_ctrl_dev_info>> found = co_await loop_.run_blocking(find);
+  if (!found.ok()) co_return found.status();
+  const std::optional<ublksrv_ctrl_dev_info> left = *found;
+  const bool waiting = left && left->state == UBLK_S_DEV_QUIESCED;
+
+  if (waiting && permit_.granted()) {
+    TENURE_CO_TRY(take_over(*left));
+  } else {
+    if (left) device_ = DeviceId{left->dev_id};
+    if (waiting) {
+      log_error(
+          "{}: writes that {} had acknowledged but not flushed may have been lost when the last "
+          "process ended, so its I/O now fails; unmount it and mount {} again",
+          name_, device_path(), link_path(name_).string());
+    }
+    TENURE_CO_TRY(destroy());
+    const Status created = co_await create();
+    if (!created.ok()) {
+      std::ignore = co_await destroy();
+      co_return created;
+    }
+  }
+  // Until here writes were flushed one by one if need be, so a start that fails spoils nothing.
+  if (mode == Mode::kWriteBack) co_return withdraw_promise();
+  co_return permit_.grant();
+}
+
+Task<Status> Volume::take_over(ublksrv_ctrl_dev_info left) {
+  const DeviceId id{left.dev_id};
+  auto begin = [this, id]() -> Status {
+    Result<ublk_params> parameters = control_.parameters(id);
+    if (!parameters.ok()) return parameters.status();
+    const Bytes size{parameters->basic.dev_sectors * kSectorSize};
+    if (size != size_) {
+      log_warning("{}: {} keeps its size of {} until a restart finds it unmounted", name_,
+                  block_path(id), format_bytes(size));
+    }
+    const Status linked = link_device(name_, id);
+    return linked.ok() ? begin_take_over(control_, id) : linked;
+  };
+  TENURE_CO_TRY(loop_.run_blocking(begin));
+  TENURE_CO_TRY(serve(left, true));
+  device_ = id;
+  log_info("{}: resumed {}; no write was lost", name_, device_path());
+  co_return Status();
+}
+
+Task<Status> Volume::create() {
+  ublksrv_ctrl_dev_info wanted{};
+  wanted.nr_hw_queues = 1;
+  wanted.queue_depth = kQueueDepth;
+  wanted.max_io_buf_bytes = kLargestRequest.count;
+  wanted.ublksrv_pid = getpid();
+  wanted.flags = kRecoveryFlags;
+  wanted.ublksrv_flags = token_;
+  auto add = [this, wanted] { return control_.add(wanted); };
+  Result<ublksrv_ctrl_dev_info> added = co_await loop_.run_blocking(add);
+  if (!added.ok()) co_return added.status();
+  const DeviceId id{added->dev_id};
+  device_ = id;
+  if ((added->flags & kRecoveryFlags) != kRecoveryFlags) {
+    log_warning("{}: this kernel removes {} whenever the daemon ends", name_, device_path());
+  }
+  // The link comes first, so that udev finds it when the block device appears.
+  auto configure = [this, id] {
+    const Status status = control_.set_parameters(id, parameters_for(size_));
+    return status.ok() ? link_device(name_, id) : status;
+  };
+  TENURE_CO_TRY(loop_.run_blocking(configure));
+  TENURE_CO_TRY(serve(*added, false));
+  log_info("{}: serving {} as {}", name_, link_path(name_).string(), device_path());
+  co_return Status();
+}
+
+Task<Status> Volume::serve(ublksrv_ctrl_dev_info device, bool recovering) {
+  promised_ = true;
+  Result<std::unique_ptr<Queue>> queue = Queue::open(loop_, control_, device, *this);
+  if (!queue.ok()) co_return queue.status();
+  queue_ = std::move(*queue);
+  auto go_live = [this, recovering, id = DeviceId{device.dev_id}] {
+    return recovering ? control_.end_recovery(id) : control_.start(id);
+  };
+  co_return co_await loop_.run_blocking(go_live);
+}
+
+Status Volume::withdraw_promise() {
+  Status status = permit_.revoke();
+  if (status.ok()) {
+    promised_ = false;
+    ++withdrawals_;
+  }
+  return status;
+}
+
+Task<Status> Volume::make_promise() {
+  if (!device_) co_return Status();
+  const uint64_t withdrawals = withdrawals_;
+  promised_ = true;
+  Status flushed = co_await cache_.flush(volume_);
+  if (!flushed.ok()) {
+    // The disk may have lost writes, and a new process would not know to go on saying so.
+    flushed.update(withdraw_promise());
+    co_return flushed;
+  }
+  co_return withdrawals == withdrawals_ ? permit_.grant() : Status();
+}
+
+Task<Status> Volume::remove(bool force) {
+  if (!device_) co_return Status();
+  auto check = [id = *device_] { return is_held(id); };
+  const bool held = co_await loop_.run_blocking(check);
+  if (held && !force) {
+    co_return Status(EBUSY,
+                     fmt::format("{} is mounted or in use; unmount it first", device_path()));
+  }
+  co_return co_await destroy();
+}
+
+Task<Status> Volume::stop() {
+  Status status = co_await remove(false);
+  if (queue_) co_await Queue::close(std::move(queue_));
+  if (status.code() != EBUSY) co_return status;
+  status = co_await make_promise();
+  if (status.ok()) {
+    log_warning("{}: {} is still in use; its I/O waits for the next start", name_, device_path());
+  }
+  co_return status;
+}
+
+Task<Status> Volume::destroy() {
+  if (!device_) co_return Status();
+  const DeviceId id = *device_;
+  auto stop_device = [this, id] { return control_.stop(id); };
+  TENURE_CO_TRY(loop_.run_blocking(stop_device));
+  device_.reset();
+  Status status = withdraw_promise();
+  if (queue_) {
+    co_await queue_->wait_for_end();
+    co_await Queue::close(std::move(queue_));
+  }
+  auto remove_device = [this, id] {
+    unlink_device(id);
+    return control_.remove(id);
+  };
+  const Status removed = co_await loop_.run_blocking(remove_device);
+  status.update(removed);
+  co_return status;
+}
+
+}  // namespace tenure::ublk

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <filesystem>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "daemon/front_ends/ublk/host_state.h"
+#include "daemon/front_ends/ublk/queue.h"
+
+namespace tenure::ublk {
+
+inline constexpr uint16_t kQueueDepth = 64;
+inline constexpr Bytes kLargestRequest = 256_KiB;
+/// The buffers of one volume's queue.
+inline constexpr Bytes kQueueMemory{kLargestRequest.count * kQueueDepth};
+
+/// The block device of one volume.
+///
+/// Every device is created so that its I/O waits when the process ends. Whether the next process
+/// resumes it or fails it depends on the permit alone.
+class Volume final : private RequestHandler {
+ public:
+  Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats,
+         const std::filesystem::path& state_dir, Control control, const VolumeStats& volume,
+         const std::string& cache_name);
+  Volume(const Volume&) = delete;
+  Volume& operator=(const Volume&) = delete;
+  ~Volume() override;
+
+  [[nodiscard]] VolumeId id() const { return volume_; }
+  [[nodiscard]] std::string device_path() const { return device_ ? block_path(*device_) : ""; }
+
+  /// Takes over the device that an earlier process left, or else creates one.
+  Task<Status> start(Mode mode);
+  /// From now on a crash may lose acknowledged writes.
+  Status withdraw_promise();
+  /// From now on no acknowledged write is lost with the process, and the permit says so.
+  Task<Status> make_promise();
+  Task<Status> remove(bool force);
+  /// Removes the device if it is unused, and otherwise leaves it for the next process.
+  Task<Status> stop();
+
+ private:
+  Task<Status> handle(BlockRequest request) override;
+
+  Task<Status> take_over(ublksrv_ctrl_dev_info left);
+  Task<Status> create();
+  Task<Status> serve(ublksrv_ctrl_dev_info device, bool recovering);
+  Task<Status> destroy();
+
+  EventLoop& loop_;
+  Cache& cache_;
+  FrontEndStats& stats_;
+  Control control_;
+  VolumeId volume_;
+  std::string name_;
+  Bytes size_;
+  uint64_t token_;
+  TakeOverPermit permit_;
+
+  std::optional<DeviceId> device_;
+  std::unique_ptr<Queue> queue_;
+  bool promised_ = false;
+  uint64_t withdrawals_ = 0;
+};
+
+}  // namespace tenure::ublk

@@ -1,0 +1,268 @@
+#include "daemon/monitoring/metrics.h"
+
+#include <prometheus/metric_family.h>
+#include <prometheus/text_serializer.h>
+
+#include <algorithm>
+#include <limits>
+
+namespace tenure {
+namespace {
+
+using MetricLabels = std::vector<prometheus::ClientMetric::Label>;
+
+/// Any figure, in its base unit.
+struct Sample {
+  template <typename Number>
+    requires std::is_arithmetic_v<Number>
+  Sample(Number number) : value(static_cast<double>(number)) {}
+  Sample(Bytes bytes) : Sample(bytes.count) {}
+  Sample(Duration duration) : Sample(to_seconds(duration)) {}
+
+  double value;
+};
+
+/// Collects samples. Those of one name form one family.
+class Exposition {
+ public:
+  void gauge(std::string_view name, std::string_view help, Sample sample,
+             MetricLabels labels = {}) {
+    add(name, help, prometheus::MetricType::Gauge, std::move(labels)).gauge.value = sample.value;
+  }
+  void counter(std::string_view name, std::string_view help, Sample sample,
+               MetricLabels labels = {}) {
+    add(name, help, prometheus::MetricType::Counter, std::move(labels)).counter.value =
+        sample.value;
+  }
+  void histogram(std::string_view name, std::string_view help, const RequestLatencies& latencies,
+                 MetricLabels labels) {
+    auto& histogram =
+        add(name, help, prometheus::MetricType::Histogram, std::move(labels)).histogram;
+    histogram.sample_sum = to_seconds(latencies.sum);
+    for (size_t i = 0; i < latencies.counts.size(); ++i) {
+      histogram.sample_count += latencies.counts[i];
+      const bool bounded = i < RequestLatencies::kBounds.size();
+      histogram.bucket.push_back(
+          {histogram.sample_count, bounded ? to_seconds(RequestLatencies::kBounds[i])
+                                           : std::numeric_limits<double>::infinity()});
+    }
+  }
+
+  [[nodiscard]] std::string text() const {
+    return prometheus::TextSerializer().Serialize(families_);
+  }
+
+ private:
+  prometheus::ClientMetric& add(std::string_view suffix, std::string_view help,
+                                prometheus::MetricType type, MetricLabels labels) {
+    const std::string name = "tenure_" + std::string(suffix);
+    auto family = std::ranges::find(families_, name, &prometheus::MetricFamily::name);
+    if (family == families_.end())
+      family = families_.insert(family, {name, std::string(help), type});
+    return family->metric.emplace_back(prometheus::ClientMetric{std::move(labels)});
+  }
+
+  std::vector<prometheus::MetricFamily> families_;
+};
+
+MetricLabels one_label(const char* name, std::string_view value) {
+  return {{name, std::string(value)}};
+}
+
+void expose_cache(Exposition& out, const Snapshot& snapshot) {
+  const CacheStats& cache = snapshot.cache;
+  out.gauge(
+      "info", "Always 1.", 1,
+      {{"cache_id", to_string(cache.id)}, {"policy", cache.policy}, {"version", TENURE_VERSION}});
+  for (const std::string_view mode : kModeNames) {
+    out.gauge("mode", "1 for the current mode.", mode == mode_name(cache.mode),
+              one_label("mode", mode));
+  }
+  out.gauge("uptime_seconds", "Time since the cache was opened.", cache.uptime);
+  out.gauge("cache_failed", "1 if the SSD is out of service until a restart.", cache.flash_failed);
+  out.gauge("cache_size_bytes", "Size of all data containers.", cache.layout.data_size());
+  out.gauge("cached_bytes", "Data on flash, clean and dirty.", cache.cached);
+  out.gauge("dirty_bytes", "Data that the disks lack.", cache.dirty);
+  out.gauge("dirty_age_seconds", "Upper bound on how long a disk has lacked a write.",
+            cache.dirty_age);
+  out.gauge("dirty_limit_bytes", "The most dirty data that max-dirty-share allows.",
+            snapshot.dirty_limit());
+  out.gauge("dirty_allowed_bytes", "Writers wait beyond this much dirty data.",
+            snapshot.cache.dirty_allowed);
+  out.gauge("dirty_age_limit_seconds", "Writers wait while dirty data is older.",
+            snapshot.max_dirty_age);
+  for (size_t state = 0; state < cache.containers.size(); ++state) {
+    out.gauge("containers", "Data containers by state.", cache.containers[state],
+              one_label("state", kContainerStateNames[state]));
+  }
+  out.gauge("dram_size_bytes", "Size of the DRAM tier.", cache.dram_size);
+  out.gauge("dram_used_bytes", "Data in the DRAM tier.", cache.dram_used);
+  out.gauge("recovery_duration_seconds", "How long the last start took to recover.",
+            cache.recovery.took);
+  out.gauge("recovery_unclean", "1 if the last start followed a crash.",
+            !cache.recovery.clean_stop);
+  out.gauge("recovery_repaired_pages", "Metadata pages that the last start mended from parity.",
+            cache.recovery.repaired_pages);
+}
+
+void expose_traffic(Exposition& out, const Snapshot& snapshot) {
+  const VolumeCounters all = snapshot.totals();
+  const FlashCounters& flash = snapshot.cache.flash;
+  const FrontEndStats& front = snapshot.front_ends;
+  out.counter("read_bytes_total", "Bytes that clients read.", all.read_bytes);
+  out.counter("read_hit_bytes_total", "Bytes that clients read from flash or DRAM.",
+              all.read_hit_bytes);
+  out.counter("written_bytes_total", "Bytes that clients wrote.", all.written_bytes);
+  out.counter("block_read_hits_total", "Blocks read from flash or DRAM.", all.block_read_hits);
+  out.counter("block_read_misses_total", "Blocks read from a disk.",
+              all.block_reads - all.block_read_hits);
+  out.counter("dram_block_hits_total", "Blocks read from DRAM.", flash.dram_block_hits);
+  out.counter("block_writes_total", "Blocks that clients wrote.", all.block_writes);
+  out.counter("disk_read_bytes_total", "Bytes read from the disks.", all.disk_read_bytes);
+  out.counter("disk_written_bytes_total", "Bytes written to the disks.", all.disk_written_bytes);
+  out.counter("destaged_bytes_total", "Dirty data written to the disks.", all.destaged_bytes);
+  for (size_t kind = 0; kind < front.latencies.size(); ++kind) {
+    out.histogram("request_duration_seconds",
+                  "Time from a request's arrival to the cache's answer.", front.latencies[kind],
+                  one_label("op", kRequestKindNames[kind]));
+  }
+  out.gauge("requests_in_flight", "Requests that the cache is working on.",
+            front.requests_in_flight);
+  out.gauge("nbd_connections", "Open NBD connections.", front.connections_open);
+  out.counter("nbd_connections_accepted_total", "NBD connections accepted.",
+              front.connections_accepted);
+  out.counter("nbd_connections_refused_total", "NBD connections closed because too many were open.",
+              front.connections_refused);
+  for (const auto& [kind, errors] :
+       {std::pair("flash_io", flash.io_errors), std::pair("flash_checksum", flash.checksum_errors),
+        std::pair("disk_io", all.disk_errors), std::pair("client", all.client_errors),
+        std::pair("protocol", front.protocol_errors)}) {
+    out.counter("errors_total", "Errors by kind.", errors, one_label("kind", kind));
+  }
+}
+
+void expose_wear(Exposition& out, const Snapshot& snapshot) {
+  const CacheStats& cache = snapshot.cache;
+  const FlashCounters& flash = cache.flash;
+  for (size_t cause = 0; cause < flash.written.size(); ++cause) {
+    out.counter("flash_written_bytes_total", "Bytes written to flash, by cause.",
+                flash.written[cause], one_label("cause", kWriteCauseNames[cause]));
+  }
+  out.counter("flash_read_bytes_total", "Bytes read from flash.", flash.read);
+  out.counter("flash_trimmed_bytes_total", "Bytes trimmed.", flash.trimmed);
+  out.counter("flash_flushes_total", "Flushes of the SSD.", flash.flushes);
+  out.counter("checkpoints_total", "Checkpoints completed.", flash.checkpoints);
+  out.counter("container_erasures_total", "Data containers reclaimed.", flash.erasures);
+  out.counter("evicted_blocks_total", "Live blocks dropped with their containers.",
+              flash.evicted_blocks);
+  out.counter("buffer_overwrites_total", "Writes that replaced a block before it reached flash.",
+              flash.ram_overwrites);
+  for (const auto& [reason, blocks] :
+       {std::pair("room", flash.skipped_for_room), std::pair("budget", flash.skipped_for_budget)}) {
+    out.counter("admissions_skipped_total", "Blocks not cached for want of room or budget.", blocks,
+                one_label("reason", reason));
+  }
+  out.gauge("epbpd", "Erasures per container per day, since the start.", snapshot.epbpd());
+  if (const auto fue = snapshot.fue()) {
+    out.gauge("fue", "Bytes of flash hits per byte written to flash, since the start.", *fue);
+  }
+  out.counter("lifetime_flash_written_bytes_total", "Flash writes since the format.",
+              cache.lifetime_written);
+  out.counter("lifetime_container_erasures_total", "Erasures since the format.",
+              cache.lifetime_erasures);
+  out.gauge("container_max_erasures", "Erasures of the most worn container.",
+            cache.max_erase_count);
+  if (const auto life = snapshot.projected_life()) {
+    out.gauge("projected_life_seconds", "Modelled time until the SSD's endurance is spent.",
+              life->seconds, one_label("basis", life->basis));
+  }
+}
+
+void expose_budget(Exposition& out, const CacheStats& cache) {
+  if (cache.budget.kind == BudgetSpec::Kind::kUnlimited) return;
+  out.counter("write_budget_earned_bytes_total", "Flash writes that the budget has granted.",
+              cache.budget_earned);
+  out.counter("write_budget_spent_bytes_total", "Flash writes charged to the budget.",
+              cache.budget_spent);
+  out.gauge("write_budget_balance_bytes", "What may be written now; negative when overdrawn.",
+            cache.budget_balance);
+  out.gauge("write_budget_burst_bytes", "The most that the balance can reach.", cache.budget_burst);
+}
+
+void expose_volume(Exposition& out, const VolumeStats& volume) {
+  const MetricLabels name = one_label("volume", volume.name);
+  const VolumeCounters& counters = volume.counters;
+  out.gauge("volume_size_bytes", "Size of the volume.", volume.size, name);
+  out.gauge("volume_cached_bytes", "The volume's data on flash.", volume.cached, name);
+  out.gauge("volume_dirty_bytes", "The volume's data that its disk lacks.", volume.dirty, name);
+  out.gauge("volume_flush_failed", "1 if the disk lost a flush.", volume.flush_failed, name);
+  out.counter("volume_read_bytes_total", "Bytes that clients read.", counters.read_bytes, name);
+  out.counter("volume_read_hit_bytes_total", "Bytes read from flash or DRAM.",
+              counters.read_hit_bytes, name);
+  out.counter("volume_written_bytes_total", "Bytes that clients wrote.", counters.written_bytes,
+              name);
+  out.counter("volume_disk_errors_total", "Requests that the disk failed.", counters.disk_errors,
+              name);
+}
+
+void expose_nvme(Exposition& out, const NvmeReading& nvme) {
+  const NvmeIdentity& drive = nvme.identity;
+  out.gauge("nvme_info", "Always 1.", 1,
+            {{"firmware", drive.firmware}, {"model", drive.model}, {"serial", drive.serial}});
+  out.gauge("nvme_health_readable", "0 if the last reading of the logs failed.",
+            nvme.health.has_value());
+  if (drive.write_granularity) {
+    out.gauge("nvme_write_granularity_bytes", "Preferred write granularity.",
+              *drive.write_granularity);
+  }
+  if (!nvme.health) return;
+  const NvmeHealth& health = *nvme.health;
+  out.gauge("nvme_critical_warning", "SMART's critical warning bits.", health.critical_warning);
+  out.gauge("nvme_endurance_used_ratio", "Share of the rated endurance that is used.",
+            health.percentage_used / 100.0);
+  out.gauge("nvme_available_spare_ratio", "Spare capacity left.",
+            health.available_spare_percent / 100.0);
+  out.gauge("nvme_available_spare_threshold_ratio", "The drive warns below this spare capacity.",
+            health.spare_threshold_percent / 100.0);
+  if (health.temperature_celsius) {
+    out.gauge("nvme_temperature_celsius", "Composite temperature.", *health.temperature_celsius);
+  }
+  out.counter("nvme_host_read_bytes_total", "Bytes that hosts read from the drive.",
+              health.host_bytes_read);
+  out.counter("nvme_host_written_bytes_total", "Bytes that hosts wrote to the drive.",
+              health.host_bytes_written);
+  out.counter("nvme_media_errors_total", "Unrecovered data errors.", health.media_errors);
+  out.counter("nvme_unsafe_shutdowns_total", "Power losses without notice.",
+              health.unsafe_shutdowns);
+  if (health.media_bytes_written) {
+    out.counter("nvme_media_written_bytes_total", "Bytes that the drive wrote to its flash.",
+                *health.media_bytes_written);
+  }
+  if (health.write_amplification) {
+    out.gauge("nvme_write_amplification", "Media bytes per host byte over the drive's life.",
+              *health.write_amplification);
+  }
+}
+
+}  // namespace
+
+std::string render_metrics(const Snapshot& snapshot) {
+  Exposition out;
+  expose_cache(out, snapshot);
+  expose_traffic(out, snapshot);
+  expose_wear(out, snapshot);
+  expose_budget(out, snapshot.cache);
+  for (const VolumeStats& volume : snapshot.cache.volumes) expose_volume(out, volume);
+  if (snapshot.preload) {
+    out.gauge("preload_planned_bytes", "Size of the plan's extents.", snapshot.preload->planned);
+    out.gauge("preload_loaded_bytes", "How much of the plan has been loaded.",
+              snapshot.preload->loaded);
+  }
+  if (snapshot.nvme) expose_nvme(out, *snapshot.nvme);
+  for (const PolicyGauge& gauge : snapshot.cache.policy_gauges) {
+    out.gauge("policy_" + gauge.name, gauge.help, gauge.value);
+  }
+  return out.text();
+}
+
+}  // namespace tenure

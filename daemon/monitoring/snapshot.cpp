@@ -1,0 +1,65 @@
+#include "daemon/monitoring/snapshot.h"
+
+#include <algorithm>
+
+namespace tenure {
+namespace {
+
+double amount_of(Bytes bytes) { return static_cast<double>(bytes.count); }
+
+void add_counters(VolumeCounters& sum, const VolumeCounters& more) {
+  using C = VolumeCounters;
+  for (const auto count :
+       {&C::reads, &C::writes, &C::flushes, &C::discards, &C::block_reads, &C::block_read_hits,
+        &C::block_writes, &C::disk_errors, &C::client_errors}) {
+    sum.*count += more.*count;
+  }
+  for (const auto bytes : {&C::read_bytes, &C::read_hit_bytes, &C::written_bytes,
+                           &C::disk_read_bytes, &C::disk_written_bytes, &C::destaged_bytes}) {
+    sum.*bytes += more.*bytes;
+  }
+}
+
+}  // namespace
+
+VolumeCounters Snapshot::totals() const {
+  VolumeCounters sum;
+  for (const VolumeCounters& counters : detached) add_counters(sum, counters);
+  for (const VolumeStats& volume : cache.volumes) add_counters(sum, volume.counters);
+  return sum;
+}
+
+Bytes Snapshot::dirty_limit() const {
+  return {static_cast<uint64_t>(max_dirty_share * amount_of(cache.layout.data_size()))};
+}
+
+double Snapshot::epbpd() const {
+  const double container_days = cache.layout.data_containers * to_seconds(cache.uptime) / 86400;
+  return container_days > 0 ? static_cast<double>(cache.flash.erasures) / container_days : 0;
+}
+
+std::optional<double> Snapshot::fue() const {
+  const double written = amount_of(cache.flash.total_written());
+  if (written == 0) return std::nullopt;
+  const double from_dram = amount_of(blocks_to_bytes(cache.flash.dram_block_hits));
+  return std::max(0.0, amount_of(totals().read_hit_bytes) - from_dram) / written;
+}
+
+std::optional<LifeProjection> Snapshot::projected_life() const {
+  constexpr double kAssumedDriveWrites = 5 * 365;
+  const double written = amount_of(cache.flash.total_written());
+  if (written == 0) return std::nullopt;
+  const auto project = [&](double limit, double spent, std::string_view basis) {
+    return LifeProjection{std::max(0.0, limit - spent) / written * to_seconds(cache.uptime), basis};
+  };
+  const std::optional<NvmeHealth> health = nvme ? nvme->health : std::nullopt;
+  const double spent = amount_of(health ? health->host_bytes_written : cache.lifetime_written);
+  if (endurance) return project(amount_of(*endurance), spent, "rating");
+  if (health && health->percentage_used > 0) {
+    return project(spent * 100 / health->percentage_used, spent, "smart");
+  }
+  return project(amount_of(cache.layout.data_size()) * kAssumedDriveWrites,
+                 amount_of(cache.lifetime_written), "assumed");
+}
+
+}  // namespace tenure

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "daemon/front_ends/front_end_stats.h"
+#include "daemon/front_ends/preloader.h"
+#include "daemon/monitoring/nvme_monitor.h"
+#include "ftl/common/stats.h"
+
+namespace tenure {
+
+struct LifeProjection {
+  double seconds = 0;
+  std::string_view basis;  ///< "rating", "smart" or "assumed", as docs/metrics.md defines them.
+};
+
+/// All that `status` and /metrics show, as copied on the I/O thread at one moment.
+struct Snapshot {
+  CacheStats cache;
+  std::string cache_device;
+  /// The counts of volumes that were detached, so that totals never fall.
+  std::vector<VolumeCounters> detached;
+  FrontEndStats front_ends;
+  std::vector<std::string> nbd_addresses;
+  std::optional<std::string> metrics_address;
+  std::map<VolumeId, std::string> block_devices;
+  double max_dirty_share = 0;
+  Duration max_dirty_age{0};
+  Bytes memory_needed;
+  std::optional<Bytes> endurance;
+  std::optional<PreloadProgress> preload;
+  std::optional<NvmeReading> nvme;
+
+  [[nodiscard]] VolumeCounters totals() const;
+  [[nodiscard]] Bytes dirty_limit() const;
+  /// Erasures per container per day.
+  [[nodiscard]] double epbpd() const;
+  /// Bytes of flash hits per byte written to flash, once there is one.
+  [[nodiscard]] std::optional<double> fue() const;
+  /// A model: the endurance that is left, at the mean write rate since the start.
+  [[nodiscard]] std::optional<LifeProjection> projected_life() const;
+};
+
+}  // namespace tenure

@@ -1,0 +1,27 @@
+#include "ftl/common/flush_group.h"
+
+namespace tenure {
+
+Task<Status> FlushGroup::flush(uint64_t failures_before) {
+  const uint64_t needed = next_flush();
+  while (finished_ < needed && failures_ == failures_before) {
+    if (started_ != finished_) {
+      co_await finished_signal_.wait();
+      continue;
+    }
+    ++started_;
+    const Instant begun = loop_.now();
+    const Status status = co_await device_.flush();
+    last_ended_ = loop_.now();
+    last_took_ = last_ended_ - begun;
+    ++finished_;
+    if (!status.ok()) {
+      ++failures_;
+      last_failure_ = status;
+    }
+    finished_signal_.notify_all();
+  }
+  co_return failures_ == failures_before ? Status() : last_failure_;
+}
+
+}  // namespace tenure

@@ -1,0 +1,26 @@
+#include "ftl/common/range_lock.h"
+
+namespace tenure {
+
+RangeLocks::Lock::Lock(RangeLocks& table, BlockRange range, Kind kind)
+    : table_(table), range_(range), exclusive_(kind == Kind::kExclusive) {
+  if (exclusive_) ++table_.exclusive_;
+  if (table_.exclusive_ > 0) {
+    for (const Lock& earlier : table_.locks_) blockers_ += conflicts_with(earlier) ? 1 : 0;
+  }
+  if (blockers_ > 0) ++table_.blocked_;
+  table_.locks_.push_back(*this);
+}
+
+RangeLocks::Lock::~Lock() {
+  if (exclusive_) --table_.exclusive_;
+  if (blockers_ > 0) --table_.blocked_;
+  auto later = table_.locks_.erase(table_.locks_.iterator_to(*this));
+  for (; table_.blocked_ > 0 && later != table_.locks_.end(); ++later) {
+    if (!conflicts_with(*later) || --later->blockers_ > 0) continue;
+    --table_.blocked_;
+    if (later->waiter_.handle) table_.loop_.wake(later->waiter_);
+  }
+}
+
+}  // namespace tenure

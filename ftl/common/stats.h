@@ -1,0 +1,121 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "base/block_key.h"
+#include "base/budget_spec.h"
+#include "base/mode.h"
+#include "ftl/format/superblock.h"
+#include "policies/policy.h"
+
+namespace tenure {
+
+enum class WriteCause : uint8_t { kFill, kClientWrite, kCopyForward, kMetadata };
+inline constexpr std::array<std::string_view, 4> kWriteCauseNames = {"fill", "client_write",
+                                                                     "copy_forward", "metadata"};
+
+enum class ContainerState : uint8_t { kFree, kOpen, kSealed, kReclaiming };
+inline constexpr std::array<std::string_view, 4> kContainerStateNames = {"free", "open", "sealed",
+                                                                         "reclaiming"};
+
+/// Counts since the start of the process.
+struct VolumeCounters {
+  uint64_t reads = 0;
+  uint64_t writes = 0;
+  uint64_t flushes = 0;
+  uint64_t discards = 0;  ///< Write-zeroes requests too.
+  uint64_t block_reads = 0;
+  uint64_t block_read_hits = 0;  ///< From flash or DRAM.
+  uint64_t block_writes = 0;
+  Bytes read_bytes;
+  Bytes read_hit_bytes;
+  Bytes written_bytes;
+  Bytes disk_read_bytes;
+  Bytes disk_written_bytes;  ///< Destage too.
+  Bytes destaged_bytes;
+  uint64_t disk_errors = 0;
+  uint64_t client_errors = 0;
+};
+
+struct VolumeStats {
+  VolumeId id{};
+  std::string name;
+  std::string device;
+  std::string identity;
+  Bytes size;
+  bool rotational = false;
+  Bytes cached;
+  Bytes dirty;
+  bool flush_failed = false;  ///< The disk lost a flush, and every FLUSH fails until a restart.
+  VolumeCounters counters;
+};
+
+/// Counts since the start of the process.
+struct FlashCounters {
+  std::array<Bytes, kWriteCauseNames.size()> written{};  ///< By WriteCause.
+  Bytes read;
+  Bytes trimmed;
+  uint64_t erasures = 0;  ///< Data containers reclaimed.
+  uint64_t flushes = 0;
+  uint64_t checkpoints = 0;
+  uint64_t io_errors = 0;
+  uint64_t checksum_errors = 0;
+  uint64_t evicted_blocks = 0;
+  uint64_t dram_block_hits = 0;
+  uint64_t ram_overwrites = 0;      ///< Writes that replaced a block before it reached flash.
+  uint64_t skipped_for_room = 0;    ///< Admissions skipped because flash was behind.
+  uint64_t skipped_for_budget = 0;  ///< Admissions skipped because the budget was spent.
+
+  [[nodiscard]] Bytes total_written() const {
+    Bytes total;
+    for (const Bytes bytes : written) total += bytes;
+    return total;
+  }
+};
+
+/// What the last start found.
+struct RecoveryStats {
+  bool clean_stop = false;
+  Bytes flash_read;
+  uint64_t clean_blocks = 0;
+  uint64_t dirty_blocks = 0;
+  uint64_t dropped_blocks = 0;  ///< Clean blocks that could have been stale.
+  uint64_t repaired_pages = 0;
+  uint32_t changed_disks = 0;  ///< Disks that someone else had written.
+  Duration took{0};
+};
+
+struct CacheStats {
+  CacheId id{};
+  Layout layout;
+  Mode mode = Mode::kWriteThrough;
+  std::string policy;
+  bool flash_failed = false;  ///< The cache is out of service until a restart.
+  std::string flash_failure;  ///< Why.
+  Duration uptime{0};
+  Bytes cached;
+  Bytes dirty;
+  Bytes dirty_allowed;    ///< Writers wait beyond this. It follows the speed of the disks.
+  Duration dirty_age{0};  ///< An upper bound on how long the disk has lacked a write.
+  Bytes dram_size;
+  Bytes dram_used;
+  std::array<uint32_t, kContainerStateNames.size()> containers{};  ///< By ContainerState.
+  uint32_t max_erase_count = 0;
+  uint64_t lifetime_erasures = 0;  ///< Since the format.
+  Bytes lifetime_written;          ///< Since the format.
+  BudgetSpec budget;
+  double budget_balance = 0;  ///< Bytes; negative when overdrawn.
+  double budget_burst = 0;
+  double budget_earned = 0;  ///< Bytes since the start of the process, as is `budget_spent`.
+  Bytes budget_spent;
+  FlashCounters flash;
+  RecoveryStats recovery;
+  std::vector<VolumeStats> volumes;
+  std::vector<PolicyGauge> policy_gauges;
+};
+
+}  // namespace tenure

@@ -1,0 +1,123 @@
+#include "ftl/disks/volume.h"
+
+#include <cerrno>
+#include <utility>
+
+#include "base/log.h"
+#include "ftl/engine/engine.h"
+
+namespace tenure {
+
+Volume::Volume(Engine& engine, VolumeRecord record, Device* disk)
+    : intents(engine.journal, record),
+      requests(engine.loop),
+      engine_(engine),
+      record_(std::move(record)),
+      disk_(disk),
+      ledger_mutex_(engine.loop) {
+  if (disk != nullptr) flushes_.emplace(engine.loop, *disk);
+}
+
+VolumeRecord Volume::record() const {
+  VolumeRecord record = record_;
+  record.intents = intents.marked();
+  return record;
+}
+
+VolumeStats Volume::stats() const {
+  return {.id = id(),
+          .name = name(),
+          .device = disk_->info().name,
+          .identity = record_.identity,
+          .size = size(),
+          .rotational = disk_->info().rotational,
+          .cached = blocks_to_bytes(engine_.flash.failed() ? dirty_blocks : cached_blocks),
+          .dirty = blocks_to_bytes(dirty_blocks),
+          .flush_failed = lost_client_writes(),
+          .counters = counters};
+}
+
+void Volume::rebind(const std::string& name) {
+  record_.name = name;
+  record_.identity = disk_->info().identity;
+  record_.size = usable_size(disk_->info());
+  record_.fingerprint.reset();
+  intents.reset(record_.size);
+  engine_.journal.append(record());
+}
+
+Task<Status> Volume::read(Offset offset, std::span<std::byte> data) {
+  counters.disk_read_bytes += Bytes{data.size()};
+  co_return note(co_await disk_->read(offset, data));
+}
+
+Task<Status> Volume::write(Offset offset, std::span<const std::byte> data) {
+  counters.disk_written_bytes += Bytes{data.size()};
+  co_return note(co_await disk_->write(offset, data));
+}
+
+Status Volume::note(Status status) {
+  if (status.ok()) return status;
+  ++counters.disk_errors;
+  if (engine_.complaints.allow(engine_.loop.now())) log_error("{}: {}", name(), status.message());
+  return status;
+}
+
+Task<Status> Volume::flush(uint64_t failures_before) {
+  const uint64_t ended = client_writes_ended_;
+  const uint64_t failures = flushes_->failures();
+  // It flushes even after an earlier failure, so that what it says about clients' writes holds.
+  const Status status = note(co_await flushes_->flush(failures));
+  if (status.ok()) {
+    client_writes_flushed_ = std::max(client_writes_flushed_, ended);
+  } else if (client_writes_begun_ > client_writes_flushed_ && lost_writes_.ok()) {
+    lost_writes_ = Status(EIO, fmt::format("{}: a flush of the disk failed ({}), so writes may be "
+                                           "lost; every flush fails until a restart",
+                                           name(), status.message()));
+    log_error("{}", lost_writes_.message());
+    if (on_lost_writes) on_lost_writes();
+  }
+  co_return failures == failures_before ? status
+                                        : Status(EIO, name() + ": a flush of the disk failed");
+}
+
+Task<Status> Volume::flush_client_writes() {
+  if (lost_writes_.ok() && client_writes_ended_ > client_writes_flushed_) {
+    TENURE_CO_TRY(flush(flush_failures()));
+  }
+  co_return lost_writes_;
+}
+
+Task<Status> Volume::outdate_clean_copies(LogPosition position) {
+  const Status status = co_await engine_.journal.commit(position);
+  if (!engine_.flash.failed()) co_return status;
+  co_return co_await update_ledger();
+}
+
+LedgerEntry Volume::wanted_ledger_entry() const {
+  const bool failed = engine_.flash.failed();
+  const bool writes_back = engine_.mode == Mode::kWriteBack && !closing;
+  const bool log_says_dirty = !engine_.journal.is_durable(last_dirty_record);
+  return {.cache = engine_.id,
+          .may_be_dirty = dirty_blocks > 0 || (!failed && (writes_back || log_says_dirty)),
+          .left_behind = failed || left_behind};
+}
+
+Task<Status> Volume::update_ledger() {
+  if (in_ledger_ == wanted_ledger_entry()) co_return Status();
+  const Mutex::Guard guard = co_await ledger_mutex_.lock();
+  while (in_ledger_ != wanted_ledger_entry()) {
+    const LedgerEntry entry = wanted_ledger_entry();
+    in_ledger_.reset();
+    TENURE_CO_TRY(engine_.ledger.store(record_.identity, entry));
+    in_ledger_ = entry;
+  }
+  co_return Status();
+}
+
+bool Volume::accepts_dirty() const {
+  return engine_.mode == Mode::kWriteBack && !closing && !engine_.flash.failed() && in_ledger_ &&
+         in_ledger_->may_be_dirty;
+}
+
+}  // namespace tenure

@@ -1,0 +1,96 @@
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "ftl/common/flush_group.h"
+#include "ftl/common/ledger.h"
+#include "ftl/common/options.h"
+#include "ftl/common/stats.h"
+#include "ftl/disks/intent_map.h"
+#include "ftl/disks/run_detector.h"
+#include "io/gate.h"
+#include "io/mutex.h"
+
+namespace tenure {
+
+/// What clients can address of a disk.
+inline Bytes usable_size(const DeviceInfo& disk) {
+  return disk.size - disk.size % disk.sector_size;
+}
+
+/// One backing disk, and what the cache knows about it.
+class Volume {
+ public:
+  /// `disk` is null for a volume that is only being forgotten.
+  Volume(Engine& engine, VolumeRecord record, Device* disk);
+
+  [[nodiscard]] VolumeId id() const { return record_.id; }
+  [[nodiscard]] const std::string& name() const { return record_.name; }
+  [[nodiscard]] Bytes size() const { return record_.size; }
+  [[nodiscard]] Device& disk() const { return *disk_; }
+  /// A last block that the disk holds only part of is never cached.
+  [[nodiscard]] bool is_cacheable(BlockKey key) const {
+    return key.block() < record_.size.count / kBlockSize;
+  }
+  [[nodiscard]] VolumeRecord record() const;
+  [[nodiscard]] VolumeStats stats() const;
+
+  /// Takes the disk's present name and size, with no region marked, and logs that.
+  void rebind(const std::string& name);
+  void set_fingerprint(Fingerprint fingerprint) { record_.fingerprint = fingerprint; }
+
+  Task<Status> read(Offset offset, std::span<std::byte> data);
+  Task<Status> write(Offset offset, std::span<const std::byte> data);
+  /// Counts and logs a failed disk operation, and returns it.
+  Status note(Status status);
+
+  /// Bracket each change of the disk that a client's FLUSH must cover.
+  void begin_client_write() { ++client_writes_begun_; }
+  void end_client_write() { ++client_writes_ended_; }
+  /// Flushes those changes. Once a flush has failed with any outstanding, it fails for ever.
+  Task<Status> flush_client_writes();
+  [[nodiscard]] bool lost_client_writes() const { return !lost_writes_.ok(); }
+
+  /// For the engine's own writes; see FlushGroup.
+  [[nodiscard]] uint64_t flush_failures() const { return flushes_->failures(); }
+  Task<Status> flush(uint64_t failures_before);
+
+  /// Makes the log prefix durable or, with the cache out of service, records in the ledger that it
+  /// was left behind. After that, no crash can bring back a clean copy that the prefix ends.
+  Task<Status> outdate_clean_copies(LogPosition position);
+  /// Brings the ledger up to date with the mode, the dirty data and the health of the cache.
+  Task<Status> update_ledger();
+  /// Takes the entry as what the ledger holds already.
+  void assume_ledger(std::optional<LedgerEntry> entry) { in_ledger_ = entry; }
+  /// Whether write-back may make a block dirty now.
+  [[nodiscard]] bool accepts_dirty() const;
+
+  std::function<void()> on_lost_writes;
+  IntentMap intents;
+  Gate requests;
+  RunDetector read_runs;
+  RunDetector write_runs;
+  VolumeCounters counters;
+  uint64_t cached_blocks = 0;
+  uint64_t dirty_blocks = 0;
+  LogPosition last_dirty_record{};  ///< What a FLUSH must commit.
+  bool closing = false;             ///< Takes no more dirty data.
+  bool left_behind = false;         ///< Its clean blocks are not to be trusted after a crash.
+
+ private:
+  [[nodiscard]] LedgerEntry wanted_ledger_entry() const;
+
+  Engine& engine_;
+  VolumeRecord record_;
+  Device* disk_;
+  std::optional<FlushGroup> flushes_;
+  uint64_t client_writes_begun_ = 0;
+  uint64_t client_writes_ended_ = 0;
+  uint64_t client_writes_flushed_ = 0;
+  Status lost_writes_;
+  std::optional<LedgerEntry> in_ledger_;  // Nothing while it is uncertain.
+  Mutex ledger_mutex_;
+};
+
+}  // namespace tenure

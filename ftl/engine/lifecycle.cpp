@@ -1,0 +1,193 @@
+#include "ftl/engine/lifecycle.h"
+
+#include <algorithm>
+
+#include "base/log.h"
+#include "ftl/disks/fingerprint.h"
+
+namespace tenure {
+namespace {
+
+/// Saved state starts with the policy's name and a zero byte.
+std::span<const std::byte> state_prefix(const Engine& engine) {
+  const std::string& name = engine.options.policy.name;
+  return std::as_bytes(std::span(name.c_str(), name.size() + 1));
+}
+
+void restore_learned_state(Engine& engine, const LogImage& image) {
+  if (image.last.epoch > 0) {
+    engine.budget.resume(static_cast<double>(image.last.budget_balance),
+                         engine.loop.wall_time() - image.last.written_at);
+  }
+  const std::span<const std::byte> state = image.policy_state;
+  const std::span<const std::byte> prefix = state_prefix(engine);
+  if (image.last.stopped && state.size() >= prefix.size() &&
+      std::ranges::equal(prefix, state.first(prefix.size()))) {
+    engine.policy->restore(state.subspan(prefix.size()));
+  }
+}
+
+void log_learned_state(Engine& engine) {
+  constexpr size_t kPieceSize = kPagePayloadSize / 4 - 8;
+  const std::span<const std::byte> prefix = state_prefix(engine);
+  std::vector<std::byte> state = engine.policy->save();
+  TENURE_CHECK(state.size() <= Policy::kMaxSavedState);
+  state.insert(state.begin(), prefix.begin(), prefix.end());
+  for (size_t at = 0; at < state.size(); at += kPieceSize) {
+    engine.journal.append(
+        PolicyStateRecord{static_cast<uint32_t>(at),
+                          std::span(state).subspan(at, std::min(kPieceSize, state.size() - at))});
+  }
+}
+
+// The reasons for distrust may not outlast the first new log page, so the ledger takes them over.
+Task<Status> record_distrust(Engine& engine, const Binding& binding) {
+  Volume& volume = engine.volume(binding.record.id);
+  if (binding.disk.device == nullptr) co_return Status();
+  volume.assume_ledger(binding.in_ledger);
+  if (binding.trust == Binding::Trust::kAll || binding.is_new) co_return Status();
+  const LedgerEntry entry{
+      .cache = engine.id,
+      .may_be_dirty = binding.trust == Binding::Trust::kDirtyOnly && volume.dirty_blocks > 0,
+      .left_behind = true};
+  TENURE_CO_TRY(engine.ledger.store(binding.disk.device->info().identity, entry));
+  volume.assume_ledger(entry);
+  co_return Status();
+}
+
+Task<Status> bind_volume(Engine& engine, const Binding& binding) {
+  Volume& volume = engine.volume(binding.record.id);
+  if (binding.disk.device == nullptr) {
+    co_await volume.requests.close();
+    co_return co_await engine.unbind(volume);
+  }
+  const std::function<bool(const BlockIndex::Entry&)> doomed = [&](const BlockIndex::Entry& entry) {
+    if (entry.dirty) return binding.trust == Binding::Trust::kNothing;
+    return binding.trust != Binding::Trust::kAll || volume.intents.is_marked(entry.key());
+  };
+  if (binding.trust != Binding::Trust::kAll || volume.intents.marked().any()) {
+    engine.recovery.dropped_blocks += co_await engine.drop_blocks(volume, doomed);
+  }
+  // What a killed process wrote may still be in the disk's cache, and no mark will cover it.
+  TENURE_CO_TRY(volume.flush(0));
+  volume.rebind(binding.disk.name);
+  engine.recovery.dirty_blocks += volume.dirty_blocks;
+  engine.recovery.clean_blocks += volume.cached_blocks - volume.dirty_blocks;
+  engine.recovery.changed_disks += binding.changed ? 1 : 0;
+  co_return Status();
+}
+
+/// The outcome of a step that writes to the cache device, as far as the start is concerned.
+Status after_flash_step(Engine& engine, const Status& status) {
+  if (status.ok() || !engine.options.accept_read_only) return status;
+  engine.flash.fail(status);
+  return {};
+}
+
+Task<Status> begin_log(Engine& engine) {
+  // First, because zones that are still open may keep the log from opening its own.
+  if (engine.flash.zoned()) TENURE_CO_TRY(engine.containers.close_recovered_zones());
+  co_return co_await engine.journal.begin();
+}
+
+Task<Status> commit_recovery(Engine& engine, const LogImage& image) {
+  TENURE_CO_TRY(engine.journal.commit(engine.journal.end()));
+  if (image.lost_pages + image.repaired_pages > 0) {
+    log_warning("the metadata log had {} pages mended and {} lost; it is written afresh",
+                image.repaired_pages, image.lost_pages);
+    TENURE_CO_TRY(engine.checkpointer.rewrite_everything());
+  }
+  // Again, for the zones that the drops have emptied.
+  if (engine.flash.zoned()) TENURE_CO_TRY(engine.containers.close_recovered_zones());
+  co_return Status();
+}
+
+Task<Status> recover(Engine& engine, const LogImage& image, const std::vector<Binding>& bindings) {
+  for (const Binding& binding : bindings) TENURE_CO_TRY(record_distrust(engine, binding));
+  Status status = after_flash_step(engine, co_await begin_log(engine));
+  if (!status.ok()) co_return status;
+  engine.tasks.spawn(engine.journal.run());
+  for (const Binding& binding : bindings) TENURE_CO_TRY(bind_volume(engine, binding));
+  status = after_flash_step(engine, co_await commit_recovery(engine, image));
+  if (!status.ok()) co_return status;
+  co_return co_await engine.update_ledgers();
+}
+
+Task<> end_tasks(Engine& engine) {
+  engine.appender.stop();
+  engine.journal.stop();
+  co_await engine.tasks.wait_for_at_most(0);
+}
+
+/// Flushes the disk, so that no region need stay marked, and fingerprints it.
+Task<Status> settle_disk(Engine& engine, Volume& volume) {
+  TENURE_CO_TRY(volume.flush(volume.flush_failures()));
+  TENURE_CO_TRY(volume.flush_client_writes());
+  if (engine.flash.failed()) co_return Status();
+  const std::optional<Fingerprint> fingerprint =
+      co_await take_fingerprint(volume.disk(), volume.size());
+  if (fingerprint) volume.set_fingerprint(*fingerprint);
+  volume.intents.reset(volume.size());
+  engine.journal.append(volume.record());
+  co_return Status();
+}
+
+}  // namespace
+
+Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Binding> bindings) {
+  for (const Binding& binding : bindings) engine.add_volume(binding.record, binding.disk.device);
+  engine.catalog.count_recovered();
+  restore_learned_state(engine, image);
+  engine.recovery.clean_stop = image.last.stopped;
+  engine.recovery.flash_read = image.bytes_read;
+  engine.recovery.repaired_pages = image.repaired_pages;
+
+  Status status = co_await recover(engine, image, bindings);
+  if (!status.ok()) {
+    co_await end_tasks(engine);
+    co_return status;
+  }
+  engine.catalog.introduce_to_policy();
+  engine.tasks.spawn(engine.appender.run());
+  engine.workers.spawn(engine.collector.run());
+  engine.workers.spawn(engine.destager.run());
+  engine.workers.spawn(engine.housekeeper.run());
+  co_return Status();
+}
+
+Task<Status> stop_engine(Engine& engine) {
+  co_await engine.detaches.close();
+  for (Volume* volume : engine.volumes) volume->closing = true;
+  engine.progress.notify_all();
+  for (const std::unique_ptr<Volume>& volume : engine.volume_table) {
+    if (volume) co_await volume->requests.close();
+  }
+  // If the cache fails to take its last dirty blocks, the disks still can.
+  Status status = co_await engine.appender.write_out(Appender::Which::kAll);
+  status.update(co_await engine.journal.commit(engine.journal.end()));
+  if (engine.flash.failed()) {
+    const WriteOutReport report = co_await engine.destager.write_out();
+    status = report.status;
+  }
+
+  engine.stopping = true;
+  engine.collector.wake();
+  engine.destager.stop();
+  engine.housekeeper.stop();
+  co_await engine.workers.wait_for_at_most(0);
+  // Only copy-forward can have added blocks since, and their older copies are in the log.
+  static_cast<void>(co_await engine.appender.write_out(Appender::Which::kAll));
+  static_cast<void>(co_await engine.journal.commit(engine.journal.mark()));
+  co_await end_tasks(engine);
+
+  for (Volume* volume : engine.volumes) status.update(co_await settle_disk(engine, *volume));
+  if (!engine.flash.failed()) {
+    log_learned_state(engine);
+    const Status finished = co_await engine.journal.finish();
+    if (!finished.ok()) engine.flash.fail(finished);
+  }
+  for (Volume* volume : engine.volumes) status.update(co_await volume->update_ledger());
+  co_return status;
+}
+
+}  // namespace tenure

@@ -1,0 +1,18 @@
+#pragma once
+
+#include <vector>
+
+#include "ftl/disks/binding.h"
+#include "ftl/engine/engine.h"
+
+namespace tenure {
+
+/// Takes a newly made engine into service: drops what cannot be trusted, binds the disks, and
+/// starts the background work. A crash at any point leaves what the next start needs to do the
+/// same. If it fails, no task is left running.
+Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Binding> bindings);
+
+/// Ends all work and marks the log as cleanly stopped. No task is left running.
+Task<Status> stop_engine(Engine& engine);
+
+}  // namespace tenure

@@ -1,0 +1,95 @@
+#include "ftl/format/log_image.h"
+
+#include <algorithm>
+
+namespace tenure {
+namespace {
+
+bool replay(LogImage& image, const DropRecord& drop) {
+  if (raw(drop.slot) >= image.index.slots()) return false;
+  if (image.index[drop.slot].used) image.index.erase(drop.slot);
+  return true;
+}
+
+bool replay(LogImage& image, const PutRecord& put) {
+  if (!replay(image, DropRecord{put.slot})) return false;
+  if (const std::optional<Slot> replaced = image.index.find(put.key)) image.index.erase(*replaced);
+  BlockIndex::Entry& entry = image.index.insert(put.slot, put.key);
+  entry.logged = true;
+  entry.dirty = put.dirty;
+  entry.value = put.checksum;
+  return true;
+}
+
+bool replay(LogImage& image, const CleanRecord& clean) {
+  if (raw(clean.slot) >= image.index.slots()) return false;
+  image.index[clean.slot].dirty = false;
+  return true;
+}
+
+bool replay(LogImage& image, const ContainerRecord& container) {
+  if (raw(container.id) >= image.containers.size()) return false;
+  image.containers[raw(container.id)] = container;
+  return true;
+}
+
+bool replay(LogImage& image, const VolumeRecord& volume) {
+  image.volumes[raw(volume.id)] = LogImage::Volume{volume};
+  return true;
+}
+
+bool replay(LogImage& image, const UnbindRecord& unbind) {
+  image.volumes[raw(unbind.id)].reset();
+  return true;
+}
+
+bool replay(LogImage& image, const IntentRecord& intent) {
+  // Before the checkpoint's record of the volume there is nothing to change; that record has it.
+  if (auto& volume = image.volumes[raw(intent.volume)]) {
+    volume->record.intents[intent.region] = intent.marked;
+  }
+  return true;
+}
+
+bool replay(LogImage& image, const PolicyStateRecord& piece) {
+  std::vector<std::byte>& state = image.policy_state;
+  if (piece.offset == 0) state.clear();
+  if (piece.offset == state.size() && state.size() < 2 * Policy::kMaxSavedState) {
+    state.insert(state.end(), piece.bytes.begin(), piece.bytes.end());
+  }
+  return true;
+}
+
+}  // namespace
+
+bool LogImage::apply(std::span<const std::byte> payload) {
+  PayloadParser parser(payload);
+  while (const std::optional<Record> record = parser.next()) {
+    if (!std::visit([this](const auto& each) { return replay(*this, each); }, *record)) {
+      return false;
+    }
+  }
+  return !parser.malformed();
+}
+
+void LogImage::tally() {
+  for (Slot slot{}; raw(slot) < index.slots(); slot = slot + 1) {
+    const BlockIndex::Entry& entry = index[slot];
+    if (!entry.used) continue;
+    std::optional<Volume>& volume = volumes[raw(entry.key().volume())];
+    if (volume && entry.key().block() < volume->record.size.count / kBlockSize) {
+      ++volume->cached;
+      volume->dirty += entry.dirty ? 1 : 0;
+    } else {
+      index.erase(slot);
+      lost_pages = std::max<uint64_t>(lost_pages, 1);
+    }
+  }
+}
+
+bool LogImage::in_doubt(BlockKey key) const {
+  const std::optional<Volume>& volume = volumes[raw(key.volume())];
+  return !volume || volume->record.intents[key.block() >> intent_region_shift(volume->record.size)];
+}
+
+}  // namespace tenure

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <array>
+#include <optional>
+#include <vector>
+
+#include "ftl/format/block_index.h"
+#include "ftl/format/log_format.h"
+
+namespace tenure {
+
+/// The state of a cache according to its log.
+struct LogImage {
+  explicit LogImage(const Layout& layout)
+      : index(layout.slots()), containers(layout.data_containers) {}
+
+  /// Applies a page's records in order. False if one of them makes no sense.
+  bool apply(std::span<const std::byte> payload);
+  /// Removes blocks that lie in no volume, as after a lost page, and counts the others.
+  void tally();
+
+  /// Whether the block's region was being written, so that a clean copy may be stale.
+  [[nodiscard]] bool in_doubt(BlockKey key) const;
+
+  struct Volume {
+    VolumeRecord record;
+    uint64_t cached = 0;
+    uint64_t dirty = 0;
+  };
+
+  BlockIndex index;
+  std::vector<ContainerRecord> containers;
+  std::array<std::optional<Volume>, kMaxVolumes> volumes;
+  std::vector<std::byte> policy_state;
+
+  PageHeader last;         ///< Of the last page that counts.
+  uint64_t end = 0;        ///< One past that page.
+  uint64_t next_page = 0;  ///< Where writing goes on: beyond `end` only on a zoned device.
+  uint64_t next_epoch = 1;
+  uint64_t repaired_pages = 0;
+  uint64_t lost_pages = 0;
+  Bytes bytes_read;
+};
+
+}  // namespace tenure

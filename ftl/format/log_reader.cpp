@@ -1,0 +1,252 @@
+#include "ftl/format/log_reader.h"
+
+#include <algorithm>
+#include <cmath>
+#include <map>
+#include <set>
+#include <tuple>
+#include <vector>
+
+#include "base/large_array.h"
+
+namespace tenure {
+namespace {
+
+constexpr uint64_t kReadPages = 64;
+// More unreadable pages than this mean a failing device, which may come back, and not damage.
+constexpr uint64_t kMaxUnreadablePages = 32;
+
+struct FoundPage {
+  PageHeader header;
+  std::vector<std::byte> payload;
+  bool repaired = false;
+};
+
+class LogReader {
+ public:
+  LogReader(Device& flash, const Superblock& superblock, LogImage& image)
+      : flash_(flash),
+        id_(superblock.id),
+        layout_(superblock.layout),
+        per_container_(layout_.slots_per_container()),
+        image_(image),
+        written_(layout_.log_containers, per_container_),
+        buffer_(kReadPages * kBlockSize) {}
+
+  Task<Status> run() {
+    if (flash_.info().zones) TENURE_CO_TRY(read_write_pointers());
+    const auto stride = static_cast<uint64_t>(std::sqrt(static_cast<double>(layout_.log_pages())));
+    TENURE_CO_TRY(probe(stride));
+    if (!newest_) TENURE_CO_TRY(probe(1));
+    if (!newest_) {
+      image_.lost_pages = 1;
+      co_return Status();
+    }
+    TENURE_CO_TRY(scan_to_newest(std::max<uint64_t>(stride, kMaxGroupPages)));
+    TENURE_CO_TRY(choose_end(*newest_));
+    TENURE_CO_TRY(replay());
+    choose_next_page();
+    suspect_unreadable_end();
+    co_return Status();
+  }
+
+ private:
+  Task<Status> read_write_pointers() {
+    for (size_t container = 0; container < written_.size(); ++container) {
+      Result<Bytes> fill =
+          co_await flash_.zone_fill(layout_.page_offset(container * per_container_));
+      if (!fill.ok()) co_return fill.status();
+      written_[container] = (fill->count + kBlockSize - 1) / kBlockSize;
+    }
+    co_return Status();
+  }
+
+  // The ring is full behind its end, so the newest of evenly spread pages is near that end.
+  Task<Status> probe(uint64_t stride) {
+    for (uint64_t first = 0; first < layout_.log_pages(); first += per_container_) {
+      for (uint64_t page = first; page < first + per_container_; page += stride) {
+        TENURE_CO_TRY(load(page, page + 1));
+        pages_.clear();
+      }
+    }
+    co_return Status();
+  }
+
+  // It starts a group back, since the probe may have met the remains of a torn group that a
+  // later start has partly written over.
+  Task<Status> scan_to_newest(uint64_t patience) {
+    uint64_t page = newest_.value().group_begin();
+    const uint64_t limit = page + layout_.log_pages();
+    while (page < limit && page <= newest_.value().number + patience) {
+      TENURE_CO_TRY(load(page, page + kMaxGroupPages));
+      page += kMaxGroupPages;
+    }
+    co_return Status();
+  }
+
+  // Groups are flushed one by one, so only the newest can be torn.
+  Task<Status> choose_end(PageHeader newest) {
+    TENURE_CO_TRY(load(newest.group_begin(), newest.group_end()));
+    image_.next_epoch = newest.epoch + 1;
+    image_.end = is_whole(newest, 0) ? newest.group_end() : newest.previous_end;
+    image_.last = newest;
+    if (image_.end > 0) TENURE_CO_TRY(load(image_.end - 1, image_.end));
+    if (const auto last = pages_.find(image_.end - 1); last != pages_.end()) {
+      image_.last = last->second.header;
+    } else {
+      image_.last.stopped = false;
+      image_.lost_pages = 1;
+    }
+    CheckpointProgress& checkpoint = image_.last.checkpoint;
+    checkpoint.start = std::min(checkpoint.start, image_.end);
+    checkpoint.tail = std::min(checkpoint.tail, checkpoint.start);
+    if (image_.end - checkpoint.tail > layout_.log_pages() || checkpoint.cursor > layout_.slots()) {
+      checkpoint = {.tail = image_.end, .start = image_.end};
+      image_.lost_pages = 1;
+    }
+    co_return Status();
+  }
+
+  // A group that is not whole is either a torn end that a zoned device could not write over, or
+  // damage. The next group tells which, by naming the end of the last one that was flushed.
+  Task<Status> replay() {
+    const uint64_t tail = image_.last.checkpoint.tail;
+    uint64_t applied = tail;
+    uint64_t loaded = tail;
+    for (uint64_t page = tail; page < image_.end; ++page) {
+      if (page + kMaxGroupPages > loaded && loaded < image_.end) {
+        const uint64_t until = std::min(loaded + kReadPages, image_.end);
+        TENURE_CO_TRY(load(loaded, until));
+        loaded = until;
+      }
+      const auto found = pages_.find(page);
+      if (found == pages_.end() || page < applied) continue;
+      const PageHeader header = found->second.header;
+      if (header.previous_end > applied) applied = apply(applied, header.previous_end);
+      if (is_whole(header, tail)) applied = apply(page, header.group_end());
+    }
+    apply(applied, image_.end);
+    co_return Status();
+  }
+
+  uint64_t apply(uint64_t begin, uint64_t end) {
+    for (uint64_t page = begin; page < end; ++page) {
+      const auto found = pages_.find(page);
+      if (found == pages_.end() || !image_.apply(found->second.payload)) {
+        ++image_.lost_pages;
+      } else if (found->second.repaired) {
+        ++image_.repaired_pages;
+      }
+    }
+    pages_.erase(pages_.begin(), pages_.lower_bound(end));
+    return end;
+  }
+
+  void choose_next_page() {
+    const uint64_t within = image_.end % per_container_;
+    image_.next_page = image_.end;
+    if (flash_.info().zones && within != 0) {
+      image_.next_page += std::max(within, written_in_container_of(image_.end)) - within;
+    }
+  }
+
+  // A page that cannot be read is not known to be absent: the log may go on there, and be readable
+  // again one day. What is written from now on must win then. So it takes an epoch far beyond any
+  // that is hidden, and starts on a container's first page, which every probe reads.
+  void suspect_unreadable_end() {
+    constexpr uint64_t kEpochLeap = uint64_t{1} << 32U;
+    const uint64_t ring = layout_.log_pages();
+    const auto is_just_ahead = [&](uint64_t position) {
+      return (position + ring - image_.end % ring) % ring < 2 * kMaxGroupPages;
+    };
+    if (std::ranges::none_of(unreadable_, is_just_ahead)) return;
+    ++image_.lost_pages;
+    image_.next_epoch += kEpochLeap;
+    image_.next_page = (image_.next_page + per_container_ - 1) / per_container_ * per_container_;
+  }
+
+  [[nodiscard]] bool is_whole(const PageHeader& header, uint64_t from) const {
+    for (uint64_t page = std::max(from, header.group_begin()); page < header.group_end(); ++page) {
+      const auto found = pages_.find(page);
+      if (found == pages_.end()) return false;
+      const PageHeader& other = found->second.header;
+      if (other.epoch != header.epoch || other.group_begin() != header.group_begin()) return false;
+    }
+    return true;
+  }
+
+  [[nodiscard]] uint64_t written_in_container_of(uint64_t page) const {
+    return written_[page % layout_.log_pages() / per_container_];
+  }
+
+  /// Adds the valid pages of a range to `pages_`, without reading those that it has.
+  Task<Status> load(uint64_t begin, uint64_t end) {
+    while (begin < end) {
+      const uint64_t within = begin % per_container_;
+      const uint64_t written = written_in_container_of(begin);
+      uint64_t count = 0;
+      while (begin + count < end && within + count < written && count < kReadPages &&
+             !pages_.contains(begin + count)) {
+        ++count;
+      }
+      if (count > 0) TENURE_CO_TRY(read_pages(begin, count));
+      begin += std::max<uint64_t>(count, 1);
+    }
+    co_return Status();
+  }
+
+  Task<Status> read_pages(uint64_t first, uint64_t count) {
+    const Status status =
+        co_await flash_.read(layout_.page_offset(first), buffer_.span().first(count * kBlockSize));
+    image_.bytes_read += blocks_to_bytes(count);
+    if (status.ok()) {
+      for (uint64_t i = 0; i < count; ++i) take_page(first + i, page_at(buffer_.span(), i));
+    } else if (count > 1) {
+      for (uint64_t i = 0; i < count; ++i) TENURE_CO_TRY(read_pages(first + i, 1));
+    } else {
+      co_return note_unreadable(first, status);
+    }
+    co_return Status();
+  }
+
+  Status note_unreadable(uint64_t page, const Status& error) {
+    unreadable_.insert(page % layout_.log_pages());
+    return unreadable_.size() > kMaxUnreadablePages ? error : Status();
+  }
+
+  void take_page(uint64_t position, Page bytes) {
+    const std::optional<LogPage> page = decode_log_page(bytes);
+    if (!page || page->header.cache != id_) return;
+    const PageHeader& header = page->header;
+    if (header.number % layout_.log_pages() != position % layout_.log_pages()) return;
+    if (!newest_ ||
+        std::tie(header.epoch, header.number) > std::tie(newest_->epoch, newest_->number)) {
+      newest_ = header;
+    }
+    if (header.number != position) return;
+    pages_[position] = {header, {page->payload.begin(), page->payload.end()}, page->repaired};
+  }
+
+  Device& flash_;
+  CacheId id_;
+  Layout layout_;
+  uint64_t per_container_;
+  LogImage& image_;
+  std::vector<uint64_t> written_;  // Readable pages of each log container.
+  AlignedBuffer buffer_;
+  std::map<uint64_t, FoundPage> pages_;
+  std::set<uint64_t> unreadable_;  // Positions in the ring.
+  std::optional<PageHeader> newest_;
+};
+
+}  // namespace
+
+Task<Result<std::unique_ptr<LogImage>>> read_log(Device& flash, Superblock superblock) {
+  auto image = std::make_unique<LogImage>(superblock.layout);
+  LogReader reader(flash, superblock, *image);
+  TENURE_CO_TRY(reader.run());
+  image->tally();
+  co_return std::move(image);
+}
+
+}  // namespace tenure

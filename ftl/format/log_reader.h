@@ -1,0 +1,14 @@
+#pragma once
+
+#include <memory>
+
+#include "ftl/format/log_image.h"
+#include "io/device.h"
+
+namespace tenure {
+
+/// Finds the end of the log and replays it from the last complete checkpoint. Reads no data block
+/// and writes nothing. Damage is counted in the image; only a device that fails is an error.
+Task<Result<std::unique_ptr<LogImage>>> read_log(Device& flash, Superblock superblock);
+
+}  // namespace tenure

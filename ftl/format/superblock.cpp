@@ -1,0 +1,148 @@
+#include "ftl/format/superblock.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "base/large_array.h"
+#include "base/text.h"
+#include "ftl/format/log_format.h"
+#include "ftl/format/page.h"
+#include "ftl/format/wire.h"
+
+namespace tenure {
+namespace {
+
+constexpr uint64_t kSuperblockMagic = 0x4253'4552'554e'4554;  // "TENURESB"
+constexpr size_t kSuperblockCopies = 2;
+
+void encode_superblock(Page page, const Layout& layout, CacheId id) {
+  FieldWriter out(page);
+  out.put(kSuperblockMagic);
+  out.put(kFormatVersion);
+  out.put(static_cast<uint32_t>(kBlockSize));
+  out.put(raw(id));
+  out.put(layout.container_size.count);
+  out.put(layout.container_stride.count);
+  out.put(layout.log_containers);
+  out.put(layout.data_containers);
+  protect_page(page);
+}
+
+bool has_magic(Page page) { return FieldReader(page).get<uint64_t>() == kSuperblockMagic; }
+
+Status check_against_device(const Layout& layout, const DeviceInfo& device) {
+  if (layout.device_size() > device.size) {
+    return {EINVAL, fmt::format("the cache on {} needs {}, but the device has shrunk to {}: "
+                                "restore its size, or format it again",
+                                device.name, format_bytes(layout.device_size()),
+                                format_bytes(device.size))};
+  }
+  if (device.zones && (device.zones->size != layout.container_stride ||
+                       device.zones->capacity != layout.container_size)) {
+    return {EINVAL,
+            fmt::format("the cache on {} was made for other zones: format it again", device.name)};
+  }
+  return {};
+}
+
+Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
+  FieldReader in(page.subspan(sizeof kSuperblockMagic));
+  if (const auto version = in.get<uint32_t>(); version != kFormatVersion) {
+    return Status(ENOTSUP, fmt::format("the cache on {} has format version {}, and this release "
+                                       "reads version {}: use a newer Tenure",
+                                       device.name, version, kFormatVersion));
+  }
+  const auto block_size = in.get<uint32_t>();
+  Superblock superblock{.id = CacheId{in.get<uint64_t>()}};
+  superblock.layout.container_size = Bytes{in.get<uint64_t>()};
+  superblock.layout.container_stride = Bytes{in.get<uint64_t>()};
+  superblock.layout.log_containers = in.get<uint32_t>();
+  superblock.layout.data_containers = in.get<uint32_t>();
+  if (block_size != kBlockSize || !superblock.layout.plausible()) {
+    return Status(EBADMSG, fmt::format("the superblock of {} describes an impossible layout: "
+                                       "format it again",
+                                       device.name));
+  }
+  if (Status status = check_against_device(superblock.layout, device); !status.ok()) return status;
+  return superblock;
+}
+
+// The superblock goes first and durably, so that a half-erased cache is never taken for one.
+Task<Status> erase_cache(Device& flash, Layout layout, std::span<const std::byte> zeroes) {
+  if (!flash.info().zones) {
+    TENURE_CO_TRY(flash.write(Offset{}, zeroes));
+    TENURE_CO_TRY(flash.flush());
+    co_return co_await flash.discard(
+        {Offset{} + layout.container_stride, layout.device_size() - layout.container_stride});
+  }
+  TENURE_CO_TRY(flash.reset_zone(Offset{}));
+  TENURE_CO_TRY(flash.flush());
+  for (Bytes at = layout.container_stride; at < layout.device_size();
+       at += layout.container_stride) {
+    TENURE_CO_TRY(flash.reset_zone(Offset{} + at));
+  }
+  co_return Status();
+}
+
+}  // namespace
+
+std::string to_string(CacheId id) { return fmt::format("{:016x}", raw(id)); }
+
+Task<Status> format_cache(Device& flash, Layout layout, CacheId id) {
+  AlignedBuffer buffer(kSuperblockCopies * kBlockSize);
+  TENURE_CO_TRY(erase_cache(flash, layout, buffer.span()));
+
+  const Page first = page_at(buffer.span(), 0);
+  const PageHeader header{.cache = id, .group_size = 1, .stopped = true};
+  encode_log_page(first, header, {});
+  TENURE_CO_TRY(flash.write(layout.page_offset(0), first));
+  TENURE_CO_TRY(flash.flush());
+
+  std::ranges::fill(buffer.span(), std::byte{0});
+  for (size_t copy = 0; copy < kSuperblockCopies; ++copy) {
+    encode_superblock(page_at(buffer.span(), copy), layout, id);
+  }
+  TENURE_CO_TRY(flash.write(Offset{}, buffer.span()));
+  if (flash.info().zones) TENURE_CO_TRY(flash.finish_zone(Offset{}));
+  co_return co_await flash.flush();
+}
+
+Task<Result<Superblock>> read_superblock(Device& flash) {
+  const DeviceInfo& device = flash.info();
+  Status problem(ENODATA,
+                 fmt::format("{} holds no Tenure cache: run `tenure format` on it", device.name));
+  Bytes readable = device.size;
+  if (device.zones) {
+    Result<Bytes> fill = co_await flash.zone_fill(Offset{});
+    if (!fill.ok()) co_return fill.status();
+    readable = *fill;
+  }
+  if (readable < blocks_to_bytes(kSuperblockCopies)) co_return problem;
+
+  AlignedBuffer buffer(kSuperblockCopies * kBlockSize);
+  std::optional<Page> good;
+  uint32_t damaged = 0;
+  for (size_t copy = 0; copy < kSuperblockCopies; ++copy) {
+    const Page page = page_at(buffer.span(), copy);
+    const Status read = co_await flash.read(Offset{} + blocks_to_bytes(copy), page);
+    const PageState state = read.ok() ? repair_page(page) : PageState::kInvalid;
+    if (state != PageState::kIntact || !has_magic(page)) ++damaged;
+    if (!read.ok()) {
+      problem = read;
+    } else if (has_magic(page) && state == PageState::kInvalid) {
+      problem = Status(EBADMSG, fmt::format("both superblocks of {} are damaged: detach its disks "
+                                            "by force, then format it again",
+                                            device.name));
+    } else if (has_magic(page)) {
+      good = page;
+    }
+  }
+  if (!good) co_return problem;
+  Result<Superblock> superblock = decode_superblock(*good, device);
+  if (superblock.ok()) superblock->damaged_copies = damaged;
+  co_return superblock;
+}
+
+}  // namespace tenure

@@ -1,0 +1,23 @@
+#include "ftl/requests/request.h"
+
+namespace tenure {
+
+Request Request::begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind) {
+  engine.housekeeper.note_request();
+  // Policies count time in accesses, so a container can expire while nothing is being written.
+  if (kind == Access::Kind::kRead && volume.counters.reads % 64 == 0) engine.collector.wake();
+  Bytes run_before;
+  if (kind != Access::Kind::kPrefetch) {
+    engine.budget.touch(BlockRange::touched_by(volume.id(), extent).count);
+    run_before =
+        (kind == Access::Kind::kRead ? volume.read_runs : volume.write_runs).observe(extent);
+  }
+  return {engine, volume, extent, kind, engine.tick(), run_before};
+}
+
+bool Request::is_aligned(Extent step, const std::byte* data) const {
+  const uint64_t address = engine.flash.holds_data() ? reinterpret_cast<uintptr_t>(data) : 0;
+  return (step.offset.value | step.length.count | address) % kBlockSize == 0;
+}
+
+}  // namespace tenure

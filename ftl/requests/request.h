@@ -1,0 +1,92 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <span>
+
+#include "ftl/engine/engine.h"
+
+namespace tenure {
+
+/// What the steps of one read or write have in common. A step covers up to kChunkBlocks blocks.
+struct Request {
+  Engine& engine;
+  Volume& volume;
+  Extent extent;
+  Access::Kind kind;
+  Instant now;
+  Bytes run_before;  ///< Of the sequential run that it continues.
+
+  /// Counts the blocks towards the budget, and notes the request in its volume's runs.
+  static Request begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind);
+
+  /// The step that starts at `from`.
+  [[nodiscard]] Extent step_at(Offset from) const {
+    const uint64_t limit = (from.value / kBlockSize + kChunkBlocks) * kBlockSize;
+    return {from, std::min(extent.end(), Offset{limit}) - from};
+  }
+  /// The bytes of the block that the request covers.
+  [[nodiscard]] Bytes part_of(BlockKey key) const {
+    return std::min(extent.end(), key.offset() + blocks_to_bytes(1)) -
+           std::max(extent.offset, key.offset());
+  }
+  /// Whether a step can use the client's buffer as whole blocks for device I/O.
+  [[nodiscard]] bool is_aligned(Extent step, const std::byte* data) const;
+};
+
+/// The accesses to a request's blocks, as the policy is to see them.
+class Accesses {
+ public:
+  explicit Accesses(const Request& request)
+      : engine_(request.engine),
+        blocks_(BlockRange::touched_by(request.volume.id(), request.extent)),
+        run_before_(request.run_before.count / kBlockSize),
+        open_ended_(request.extent.end().value % kBlockSize != 0),
+        access_{.kind = request.kind, .now = request.now, .request_blocks = narrow(blocks_.count)} {
+  }
+
+  /// Valid until the next call.
+  Access& to(BlockKey key, std::optional<Slot> slot) {
+    const uint64_t through = key.bits() - blocks_.first.bits() + 1;
+    access_.key = key;
+    access_.slot = slot;
+    access_.frame = engine_.dram.find(key);
+    access_.rewritable = slot && engine_.appender.is_rewritable(*slot);
+    access_.storable = true;
+    access_.run_blocks = narrow(run_before_ + through);
+    access_.ends_inside = open_ended_ && through == blocks_.count;
+    return access_;
+  }
+
+ private:
+  static uint32_t narrow(uint64_t count) {
+    return static_cast<uint32_t>(std::min<uint64_t>(count, UINT32_MAX));
+  }
+
+  const Engine& engine_;
+  BlockRange blocks_;
+  uint64_t run_before_;
+  bool open_ended_;
+  Access access_;
+};
+
+/// What the policy said about one block. It has no initialisers, like BlockSource.
+struct Decision {
+  static Decision ask(const Request& request, const Access& access) {
+    Engine& engine = request.engine;
+    const Verdict verdict = engine.policy->admit(access);
+    const bool to_dram = engine.dram.wants(access);
+    const bool store = verdict.store || access.kind == Access::Kind::kPrefetch ||
+                       access.rewritable || engine.retentions.holds(access.key, request.now);
+    return {verdict.placement.ticket, verdict.placement.stream, store && access.storable,
+            to_dram && access.storable};
+  }
+  [[nodiscard]] Placement placement() const { return {stream, ticket}; }
+
+  uint64_t ticket;
+  Stream stream;
+  bool store;
+  bool to_dram;
+};
+
+}  // namespace tenure

@@ -1,0 +1,86 @@
+#pragma once
+
+#include <array>
+#include <optional>
+#include <queue>
+#include <vector>
+
+#include "ftl/common/stats.h"
+#include "ftl/ssd/journal.h"
+
+namespace tenure {
+
+struct Container {
+  uint64_t sequence = 0;        ///< Order of opening.
+  uint64_t opened_in_page = 0;  ///< The log page that was open then; 0 before this start.
+  LogPosition emptied_at{};     ///< From here on, the log does not point into its last contents.
+  LogPosition dirtied_at{};     ///< The end of the log when it last took a dirty block.
+  uint32_t erase_count = 0;
+  uint32_t used = 0;     ///< Slots that hold a copy, shadows too.
+  uint32_t dirty = 0;    ///< Current copies that are dirty.
+  uint32_t written = 0;  ///< Slots appended to the device since it was opened.
+  uint32_t logged = 0;   ///< Of those, the ones that have left their write buffer.
+  uint32_t readers = 0;
+  ContainerState state = ContainerState::kFree;
+  Stream stream{};
+  bool erased = true;  ///< False while its last contents may still be needed or read.
+};
+
+/// The life of the data containers: free, open, sealed, reclaiming, and free again.
+///
+/// An emptied container can be opened and filled in RAM at once. Its first write waits until the
+/// log no longer points into it and its last reader has gone, so no request waits for those.
+class Containers {
+ public:
+  Containers(Engine& engine, const LogImage& image);
+
+  Container& operator[](ContainerId id) { return table_[raw(id)]; }
+  [[nodiscard]] ContainerRecord record(ContainerId id) const;
+  [[nodiscard]] uint32_t count(ContainerState state) const { return counts_[raw(state)]; }
+  [[nodiscard]] const auto& counts() const { return counts_; }
+  [[nodiscard]] uint32_t max_erase_count() const { return max_erase_count_; }
+  [[nodiscard]] uint64_t total_erasures() const { return total_erasures_; }
+  [[nodiscard]] uint32_t erasures_under_way() const { return erasures_under_way_; }
+  /// Erasures begin once the log is durable up to here. The appender sees to that.
+  [[nodiscard]] LogPosition last_release() const { return last_release_; }
+
+  /// After recovery: frees the empty containers, and returns the others, sealed, oldest first.
+  std::vector<ContainerId> sort_recovered();
+  /// Zones that the last run left open would count against the device's limit for ever.
+  Task<Status> close_recovered_zones();
+
+  /// Takes the least worn free container. Requires one.
+  ContainerId open(Stream stream);
+  void set_state(ContainerId id, ContainerState state);
+  /// Frees an empty container, and erases it in the background.
+  void release(ContainerId id);
+
+  void pin(ContainerId id) { ++(*this)[id].readers; }
+  void unpin(ContainerId id);
+
+  /// Waits until the slot is the next that its container can take, or the device has failed.
+  Task<> wait_to_write(Slot slot);
+  void note_written(ContainerId id, uint32_t slots);
+  void on_flash_failure() { changed_.notify_all(); }
+
+ private:
+  using ByWear = std::pair<uint32_t, ContainerId>;
+
+  void count_erasure(Container& container);
+  Task<> erase(ContainerId id);
+
+  Engine& engine_;
+  std::vector<Container> table_;
+  std::array<uint32_t, kContainerStateNames.size()> counts_{};
+  std::priority_queue<ByWear, std::vector<ByWear>, std::greater<>> erased_free_;
+  std::vector<ContainerId> unerased_free_;  // Oldest first.
+  LogPosition last_release_{};
+  uint64_t next_sequence_ = 1;
+  uint64_t total_erasures_ = 0;
+  uint32_t max_erase_count_ = 0;
+  uint32_t erasures_under_way_ = 0;
+  uint32_t open_zone_room_;
+  WaitQueue changed_;
+};
+
+}  // namespace tenure

@@ -1,0 +1,101 @@
+#pragma once
+
+#include <vector>
+
+#include "base/large_array.h"
+#include "ftl/format/log_image.h"
+#include "io/wait_queue.h"
+
+namespace tenure {
+
+struct Engine;
+
+/// Counts records since the start of the process. Position 0 is always durable.
+enum class LogPosition : uint64_t {};
+
+/// Appends to the metadata log, and commits in groups.
+///
+/// A record is appended at the moment that memory changes, and describes only what is already
+/// durable on flash or disk. So every prefix of the log is a state that is safe to recover.
+class Journal {
+ public:
+  Journal(Engine& engine, const LogImage& image);
+
+  template <typename AnyRecord>
+  LogPosition append(const AnyRecord& record) {
+    if (!builder_.add(record)) {
+      close_page();
+      const bool fits = builder_.add(record);
+      TENURE_CHECK(fits);
+    }
+    return mark();
+  }
+  /// A new position with no record. Committing it writes a page even if nothing else is waiting.
+  LogPosition mark() { return end_ = LogPosition{raw(end_) + 1}; }
+
+  [[nodiscard]] LogPosition end() const { return end_; }
+  [[nodiscard]] bool is_durable(LogPosition position) const { return position <= durable_; }
+  /// Fails only if the cache device has failed.
+  Task<Status> commit(LogPosition position);
+  /// The same, but leaves it to others to start the commit.
+  Task<Status> wait_until_durable(LogPosition position);
+  /// Starts a commit of everything so far.
+  void commit_soon();
+
+  /// Bulk changes wait here between steps, which bounds what the log must take at once.
+  [[nodiscard]] bool has_room() const { return closed_.size() < backlog_limit_; }
+  Task<> wait_for_room();
+
+  /// Writes the first page of this start, by itself. Call it once, before any append.
+  Task<Status> begin();
+  /// Commits everything, then writes the page that marks a clean stop. Call it after run() ends.
+  Task<Status> finish();
+  /// Follows a commit of dirty data with one more page, if nothing else has. Recovery can then
+  /// tell the loss of that commit's page from a write that the crash cut short.
+  void confirm_last_commit();
+  [[nodiscard]] bool needs_confirmation() const { return unconfirmed_; }
+  void note_dirty_change() { holds_dirty_change_ = true; }
+
+  /// Serves commits until stop().
+  Task<> run();
+  void stop();
+  void on_flash_failure();
+
+  // For the checkpointer.
+  [[nodiscard]] uint64_t open_page() const { return next_page_ + closed_.size(); }
+  [[nodiscard]] size_t room_in_page() const { return builder_.room(); }
+  [[nodiscard]] uint64_t durable_tail() const { return durable_tail_; }
+  CheckpointProgress& progress() { return progress_; }
+
+ private:
+  struct ClosedPage {
+    PayloadBuilder records;
+    CheckpointProgress progress;
+  };
+
+  void close_page();
+  Task<Status> finish_other_zones();
+  Task<Status> write_all(bool stopped);
+  Task<Status> write_group(size_t pages, bool stopped);
+
+  Engine& engine_;
+  uint64_t epoch_;
+  uint64_t next_page_;  // The number of the first closed page.
+  uint64_t previous_end_;
+  uint64_t durable_tail_;
+  CheckpointProgress progress_;
+  size_t backlog_limit_;
+  PayloadBuilder builder_;
+  std::vector<ClosedPage> closed_;
+  AlignedBuffer group_;
+  LogPosition end_{};
+  LogPosition wanted_{};
+  LogPosition durable_{};
+  bool holds_dirty_change_ = false;
+  bool unconfirmed_ = false;
+  bool stopping_ = false;
+  WaitQueue work_;
+  WaitQueue committed_;
+};
+
+}  // namespace tenure

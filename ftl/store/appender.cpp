@@ -1,0 +1,286 @@
+#include "ftl/store/appender.h"
+
+#include <algorithm>
+
+#include "base/checksum.h"
+#include "base/copy_bytes.h"
+#include "ftl/engine/engine.h"
+
+namespace tenure {
+namespace {
+
+uint32_t slots_per_buffer(const CacheShape& shape) {
+  return std::min(Appender::kMaxBufferSlots, shape.slots_per_container);
+}
+
+size_t buffer_count(const CacheShape& shape) {
+  return std::clamp<size_t>(shape.slots() / 8 / slots_per_buffer(shape), shape.max_streams + 8, 64);
+}
+
+}  // namespace
+
+Appender::Appender(Engine& engine)
+    : engine_(engine),
+      buffer_slots_(slots_per_buffer(engine.shape)),
+      buffers_(buffer_count(engine.shape)),
+      memory_(memory_needed(engine.shape).count),
+      streams_(engine.shape.max_streams),
+      work_(engine.loop) {
+  for (auto buffer = static_cast<uint32_t>(buffers_.size()); buffer-- > 0;) free_.push_back(buffer);
+  written_.reserve(buffers_.size());
+  engine_.loop.register_memory(memory_.span());
+}
+
+Appender::~Appender() { engine_.loop.unregister_memory(memory_.span()); }
+
+Bytes Appender::memory_needed(const CacheShape& shape) {
+  return blocks_to_bytes(buffer_count(shape) * slots_per_buffer(shape));
+}
+
+bool Appender::is_rewritable(Slot slot) const {
+  const BlockIndex::Entry& entry = engine_.catalog[slot];
+  return !entry.logged && buffers_[entry.value].state == Buffer::State::kFilling;
+}
+
+size_t Appender::position_of(uint32_t buffer, Slot slot) const {
+  return (size_t{buffer} * buffer_slots_ + raw(slot) - raw(buffers_[buffer].first)) * kBlockSize;
+}
+
+BlockData Appender::data(Slot slot) const {
+  return memory_.span().subspan(position_of(engine_.catalog[slot].value, slot)).first<kBlockSize>();
+}
+
+bool Appender::try_append(const Block& block) {
+  if (engine_.flash.failed()) return false;
+  const std::optional<Slot> replaced = engine_.catalog.find(block.key);
+  if (replaced && is_rewritable(*replaced)) {
+    ++engine_.flash.counters.ram_overwrites;
+    store(block, *replaced, engine_.catalog[*replaced].value, replaced);
+    return true;
+  }
+
+  StreamState* stream = find_room(block);
+  if (stream == nullptr) return false;
+  const uint32_t number = stream->buffer.value();
+  Buffer& buffer = buffers_[number];
+  const Slot slot = buffer.first + buffer.count++;
+  ++buffer.by_cause[raw(block.cause)];
+  engine_.budget.spend(blocks_to_bytes(1));
+  store(block, slot, number, replaced);
+
+  stream->next = slot + 1;
+  if (raw(slot + 1) % engine_.shape.slots_per_container == 0) {
+    stream->next.reset();
+    buffer.seals = true;
+  }
+  if (!stream->next || buffer.count == buffer_slots_) submit(*stream);
+  return true;
+}
+
+void Appender::store(const Block& block, Slot slot, uint32_t buffer, std::optional<Slot> replaced) {
+  if (engine_.flash.holds_data()) {
+    copy_bytes(block.data, memory_.span().subspan(position_of(buffer, slot)));
+    buffers_[buffer].checksums[raw(slot) - raw(buffers_[buffer].first)] = crc32c(block.data);
+  }
+  buffers_[buffer].dirty |= block.dirty;
+  const bool moves = block.cause == WriteCause::kCopyForward;
+  engine_.catalog.add({.key = block.key,
+                       .slot = slot,
+                       .buffer = buffer,
+                       .dirty = block.dirty,
+                       .placement = block.placement,
+                       .arrival = moves ? Arrival::kCopiedForward : Arrival::kAdmitted},
+                      replaced);
+}
+
+// Only copy-forward may take the spare container, and after that it shares any open one.
+Appender::StreamState* Appender::find_room(const Block& block) {
+  TENURE_CHECK(raw(block.placement.stream) < streams_.size());
+  const bool moves = block.cause == WriteCause::kCopyForward;
+  if (prepare(block.placement.stream, moves)) return &streams_[raw(block.placement.stream)];
+  for (uint8_t other = 0; moves && other < streams_.size(); ++other) {
+    if (prepare(Stream{other}, moves)) return &streams_[other];
+  }
+  return nullptr;
+}
+
+bool Appender::prepare(Stream stream, bool may_take_spare) {
+  StreamState& state = streams_[raw(stream)];
+  if (state.buffer) return true;
+  if (free_.empty()) {
+    wake();
+    return false;
+  }
+  if (!state.next) {
+    const uint32_t keep_free = may_take_spare ? 0 : Collector::kSpareContainers;
+    if (engine_.containers.count(ContainerState::kFree) <= keep_free) {
+      if (!may_take_spare) engine_.collector.demand_container();
+      return false;
+    }
+    state.next = engine_.shape.first_slot(engine_.containers.open(stream));
+    engine_.collector.wake();
+  }
+  state.buffer = free_.back();
+  free_.pop_back();
+  buffers_[*state.buffer] = {.state = Buffer::State::kFilling,
+                             .first = *state.next,
+                             .serial = next_serial_++,
+                             .begun = engine_.loop.now()};
+  return true;
+}
+
+void Appender::submit(StreamState& stream) {
+  const uint32_t number = stream.buffer.value();
+  stream.buffer.reset();
+  buffers_[number].state = Buffer::State::kWriting;
+  engine_.tasks.spawn(write(number));
+  wake();
+}
+
+Task<> Appender::write(uint32_t number) {
+  Buffer& buffer = buffers_[number];
+  co_await engine_.containers.wait_to_write(buffer.first);
+  const Status status = co_await engine_.flash.append(
+      engine_.layout.slot_offset(buffer.first),
+      memory_.span().subspan(position_of(number, buffer.first), buffer.count * kBlockSize));
+  if (!status.ok()) co_return;  // The buffer stays, and destage takes dirty blocks from it.
+
+  for (size_t cause = 0; cause < buffer.by_cause.size(); ++cause) {
+    engine_.flash.counters.written[cause] += blocks_to_bytes(buffer.by_cause[cause]);
+  }
+  engine_.containers.note_written(engine_.shape.container_of(buffer.first), buffer.count);
+  buffer.state = Buffer::State::kWritten;
+  buffer.flush = engine_.flash.next_flush();
+  written_.push_back(number);
+  wake();
+}
+
+// Buffers wait for a commit before they are written into an emptied container, and for a flush
+// afterwards. One commit does both, so it pays to let some of each gather.
+std::optional<Instant> Appender::flush_due() const {
+  const bool erasures_wait = !engine_.journal.is_durable(engine_.containers.last_release());
+  if (erasures_wait && is_commit_pressing()) return Instant::min();
+  uint32_t unsealed = 0;
+  for (const uint32_t number : written_) {
+    if (buffers_[number].urgent) return Instant::min();
+    unsealed += buffers_[number].seals ? 1 : 0;
+  }
+  // The policy cannot choose a container until it is sealed, so only a small share may wait.
+  if (unsealed > engine_.shape.containers / 16 || written_.size() > 2 * free_.size()) {
+    return Instant::min();
+  }
+  if (unsealed > 0 || erasures_wait) return engine_.flash.rested_at();
+  return std::nullopt;
+}
+
+bool Appender::is_commit_pressing() const {
+  // The commit sets them all off at once.
+  constexpr uint32_t kMostErasures = 8;
+  if (engine_.containers.erasures_under_way() >= kMostErasures) return true;
+  size_t held_back = 0;
+  for (const Buffer& buffer : buffers_) {
+    if (buffer.state != Buffer::State::kWriting) continue;
+    const Container& container = engine_.containers[engine_.shape.container_of(buffer.first)];
+    if (engine_.journal.is_durable(container.emptied_at)) continue;
+    if (buffer.urgent || free_.empty() || ++held_back >= buffers_.size() / 3) return true;
+  }
+  return false;
+}
+
+Task<> Appender::run() {
+  while (!stopping_ && !engine_.flash.failed()) {
+    if (!written_.empty() && engine_.flash.has_flushed(buffers_[written_.front()].flush)) {
+      if (engine_.journal.has_room()) {
+        retire(written_.front());
+        written_.erase(written_.begin());
+      } else {
+        co_await engine_.journal.wait_for_room();
+      }
+      continue;
+    }
+    // A failure of either call ends the loop.
+    const std::optional<Instant> due = flush_due();
+    if (!due) {
+      co_await work_.wait();
+    } else if (*due > engine_.loop.now()) {
+      co_await work_.wait_until(*due);
+    } else if (engine_.journal.is_durable(engine_.containers.last_release())) {
+      static_cast<void>(co_await engine_.flash.flush());
+    } else {
+      static_cast<void>(co_await engine_.journal.commit(engine_.containers.last_release()));
+    }
+  }
+}
+
+void Appender::retire(uint32_t number) {
+  Buffer& buffer = buffers_[number];
+  for (uint32_t i = 0; i < buffer.count; ++i) {
+    if (engine_.catalog[buffer.first + i].used) {
+      engine_.catalog.log(buffer.first + i, buffer.checksums[i]);
+    }
+  }
+  buffer.state = Buffer::State::kFree;
+  free_.push_back(number);
+  engine_.housekeeper.want_commit();
+  engine_.progress.notify_all();
+
+  const ContainerId id = engine_.shape.container_of(buffer.first);
+  engine_.containers[id].logged += buffer.count;
+  if (engine_.containers[id].logged == engine_.shape.slots_per_container)
+    engine_.collector.seal(id);
+}
+
+void Appender::hurry(uint32_t number) {
+  Buffer& buffer = buffers_[number];
+  buffer.urgent = true;
+  if (buffer.state == Buffer::State::kFilling) {
+    submit(streams_[raw(engine_.containers[engine_.shape.container_of(buffer.first)].stream)]);
+  }
+  wake();
+}
+
+Task<Status> Appender::write_out(Which which) {
+  const uint64_t before = next_serial_;
+  const auto is_awaited = [&](const Buffer& buffer) {
+    return buffer.state != Buffer::State::kFree && buffer.serial < before &&
+           (buffer.dirty || which == Which::kAll);
+  };
+  for (uint32_t number = 0; number < buffers_.size(); ++number) {
+    if (is_awaited(buffers_[number])) hurry(number);
+  }
+  // A buffer that was clean just now may turn dirty meanwhile, and is no concern of this call.
+  const auto is_pending = [&](const Buffer& buffer) { return buffer.urgent && is_awaited(buffer); };
+  while (std::ranges::any_of(buffers_, is_pending)) {
+    if (engine_.flash.failed()) co_return engine_.flash.failure();
+    co_await engine_.progress.wait();
+  }
+  co_return Status();
+}
+
+void Appender::write_older_than(Instant dirty_before, Instant clean_before) {
+  for (uint32_t number = 0; number < buffers_.size(); ++number) {
+    const Buffer& buffer = buffers_[number];
+    if (buffer.state == Buffer::State::kFree) continue;
+    const bool absorbs_writes = buffer.state == Buffer::State::kFilling && !buffer.dirty;
+    if (buffer.begun < (absorbs_writes ? clean_before : dirty_before)) hurry(number);
+  }
+}
+
+bool Appender::is_writing() const {
+  return std::ranges::any_of(buffers_, [](const Buffer& buffer) {
+    return buffer.state != Buffer::State::kFree && (buffer.urgent || buffer.seals);
+  });
+}
+
+bool Appender::holds_dirty() const {
+  return std::ranges::any_of(buffers_, [](const Buffer& buffer) {
+    return buffer.state != Buffer::State::kFree && buffer.dirty;
+  });
+}
+
+void Appender::stop() {
+  stopping_ = true;
+  wake();
+}
+
+}  // namespace tenure
