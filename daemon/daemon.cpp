@@ -222,7 +222,8 @@ void Daemon::on_control(ClientId client, const std::string& line) {
   Result<ControlRequest> request = decode_request(line);
   if (!request.ok()) return service_.finish(client, error_document(request.status()));
   if (request->kind != ControlRequest::Kind::kStatus) {
-    return loop_->post([this, client, request = *request] { tasks_.spawn(obey(client, request)); });
+    return loop_->post(
+        [this, client, request = *request] { tasks_.spawn(handle_control(client, request)); });
   }
   with_snapshot([this, client](const Snapshot* now) {
     service_.finish(client, now != nullptr ? status_document(*now) : stopping_document());
@@ -257,7 +258,7 @@ Snapshot Daemon::snapshot() const {
   return now;
 }
 
-Task<> Daemon::obey(ClientId client, ControlRequest request) {
+Task<> Daemon::handle_control(ClientId client, ControlRequest request) {
   const bool flushes = request.kind == ControlRequest::Kind::kFlush;
   while (!flushes && reconfiguring_) co_await changed_.wait();
   if (stopping_) co_return service_.finish(client, stopping_document());

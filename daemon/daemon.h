@@ -50,7 +50,7 @@ class Daemon {
   void with_snapshot(std::function<void(const Snapshot*)> use);
 
   [[nodiscard]] Snapshot snapshot() const;
-  Task<> obey(ClientId client, ControlRequest request);
+  Task<> handle_control(ClientId client, ControlRequest request);
   Task<std::string> change_settings(const ControlRequest& request);
 
   const Settings settings_;

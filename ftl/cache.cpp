@@ -57,7 +57,7 @@ Task<Result<std::unique_ptr<Cache>>> Cache::open_blank(Loop& loop, Device& flash
 
 Bytes Cache::memory_needed(const Layout& layout, const CacheOptions& options) {
   constexpr Bytes kSmallParts = 3_MiB;
-  const CacheShape shape = Engine::shape_of(layout, options.dram, std::nullopt);
+  const CacheShape shape = Context::shape_of(layout, options.dram, std::nullopt);
   const Bytes index{shape.slots() * BlockIndex::kBytesPerSlot};
   const Bytes containers{shape.containers * (sizeof(Container) + sizeof(uint64_t))};
   const Bytes dram{uint64_t{shape.dram_frames} * DramTier::kBytesPerFrame};
@@ -72,19 +72,19 @@ Cache::~Cache() = default;
 
 std::vector<VolumeId> Cache::volumes() const {
   std::vector<VolumeId> ids;
-  ids.reserve(engine_->volumes.size());
-  for (const Volume* volume : engine_->volumes) ids.push_back(volume->id());
+  ids.reserve(engine_->volumes.bound().size());
+  for (const Volume* volume : engine_->volumes.bound()) ids.push_back(volume->id());
   return ids;
 }
 
-Bytes Cache::size(VolumeId volume) const { return engine_->volume(volume).size(); }
+Bytes Cache::size(VolumeId volume) const { return engine_->volumes[volume].size(); }
 
-Task<WriteOutReport> Cache::write_out() {
-  WriteOutReport report = co_await engine_->destager.write_out();
+Task<WriteOutReport> Cache::destage_all() {
+  WriteOutReport report = co_await engine_->destager.destage_all();
   // A block that was overwritten meanwhile is still dirty, and the log may have an older copy.
   const std::vector<VolumeId> ids = volumes();
   for (const VolumeId id : ids) {
-    if (engine_->check_attached(id).ok()) report.status.update(co_await flush(id));
+    if (engine_->volumes.check_attached(id).ok()) report.status.update(co_await flush(id));
   }
   co_return report;
 }
@@ -93,16 +93,16 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   Engine& engine = *engine_;
   DetachReport report;
   Status& status = report.write_out.status;
-  status = engine.check_attached(id);
-  if (status.ok() && (engine.volume(id).closing || !engine.detaches.is_open()))
+  status = engine.volumes.check_attached(id);
+  if (status.ok() && (engine.volumes[id].closing || !engine.detaches.is_open()))
     status = Status(EBUSY, "the volume is closing already");
   if (!status.ok()) co_return report;
 
-  Volume& volume = engine.volume(id);
+  Volume& volume = engine.volumes[id];
   const Gate::Pass pass(engine.detaches);
   volume.closing = true;
-  engine.progress.notify_all();
-  report.write_out = co_await engine.destager.write_out();
+  engine.context.progress.notify_all();
+  report.write_out = co_await engine.destager.destage_all();
   std::erase_if(report.write_out.failed,
                 [&](const VolumeExtent& range) { return range.volume != volume.name(); });
   if (volume.dirty_blocks == 0) status = co_await volume.flush_client_writes();
@@ -117,7 +117,7 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   report.lost = blocks_to_bytes(volume.dirty_blocks);
   const Status flushed = co_await volume.flush_client_writes();
   const Status unbound = co_await engine.unbind(volume);
-  volume.left_behind = true;
+  volume.missed_writes = true;
   const Status recorded = co_await volume.update_ledger();
   // Either record is enough to keep the cache's contents from coming back.
   if (!unbound.ok()) report.aftermath = recorded;
@@ -127,38 +127,39 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
 }
 
 Task<Status> Cache::set_mode(Mode mode) {
-  const Mode before = std::exchange(engine_->mode, mode);
+  const Mode before = std::exchange(engine_->context.mode, mode);
   engine_->destager.wake();
-  engine_->progress.notify_all();
-  Status status = co_await engine_->update_ledgers();
-  if (!status.ok() && mode == Mode::kWriteBack && engine_->mode == mode) engine_->mode = before;
+  engine_->context.progress.notify_all();
+  Status status = co_await engine_->volumes.update_ledgers();
+  if (!status.ok() && mode == Mode::kWriteBack && engine_->context.mode == mode)
+    engine_->context.mode = before;
   co_return status;
 }
 
 void Cache::set_budget(BudgetSpec budget) {
-  engine_->tick();
-  engine_->budget.set_spec(budget);
+  engine_->context.tick();
+  engine_->context.budget.set_spec(budget);
 }
 
 bool Cache::writes_outlast_process() const {
   const auto is_settled = [this](const Volume* volume) {
     return engine_->journal.is_durable(volume->last_dirty_record) && !volume->lost_client_writes();
   };
-  return engine_->mode != Mode::kWriteBack && engine_->catalog.dirty() == 0 &&
-         std::ranges::all_of(engine_->volumes, is_settled);
+  return engine_->context.mode != Mode::kWriteBack && engine_->catalog.dirty() == 0 &&
+         std::ranges::all_of(engine_->volumes.bound(), is_settled);
 }
 
 void Cache::on_lost_writes(VolumeId volume, std::function<void()> handler) {
-  engine_->volume(volume).on_lost_writes = std::move(handler);
+  engine_->volumes[volume].on_lost_writes = std::move(handler);
 }
 
 Task<Status> Cache::drain() {
   Engine& engine = *engine_;
   do {
-    TENURE_CO_TRY(engine.appender.write_out(Appender::Which::kAll));
+    TENURE_CO_TRY(engine.appender.make_durable(Appender::Which::kAll));
     while (engine.collector.is_busy() || engine.containers.erasures_under_way() > 0) {
       if (engine.containers.erasures_under_way() > 0) engine.journal.commit_soon();
-      co_await engine.progress.wait();
+      co_await engine.context.progress.wait();
     }
   } while (!engine.appender.is_empty());
   co_return co_await engine.journal.commit(engine.journal.end());
@@ -166,31 +167,31 @@ Task<Status> Cache::drain() {
 
 CacheStats Cache::stats() const {
   Engine& engine = *engine_;
-  CacheStats stats{.id = engine.id,
-                   .layout = engine.layout,
-                   .mode = engine.mode,
-                   .policy = engine.options.policy.name,
+  CacheStats stats{.id = engine.context.id,
+                   .layout = engine.context.layout,
+                   .mode = engine.context.mode,
+                   .policy = engine.context.options.policy.name,
                    .flash_failed = engine.flash.failed(),
                    .flash_failure = engine.flash.failure().message(),
-                   .uptime = engine.tick() - engine.started,
+                   .uptime = engine.context.tick() - engine.context.started,
                    .dirty_allowed = blocks_to_bytes(engine.destager.limit()),
                    .dirty_age = engine.destager.dirty_age(),
-                   .dram_size = blocks_to_bytes(engine.shape.dram_frames),
+                   .dram_size = blocks_to_bytes(engine.context.shape.dram_frames),
                    .dram_used = engine.dram.used(),
                    .containers = engine.containers.counts(),
                    .max_erase_count = engine.containers.max_erase_count(),
                    .lifetime_erasures = engine.containers.total_erasures(),
-                   .lifetime_written = engine.lifetime_written(),
-                   .budget = engine.budget.spec(),
-                   .budget_balance = engine.budget.balance(),
-                   .budget_burst = engine.budget.burst(),
-                   .budget_earned = engine.budget.earned(),
-                   .budget_spent = engine.budget.spent(),
+                   .lifetime_written = engine.journal.lifetime_written(),
+                   .budget = engine.context.budget.spec(),
+                   .budget_balance = engine.context.budget.balance(),
+                   .budget_burst = engine.context.budget.burst(),
+                   .budget_earned = engine.context.budget.earned(),
+                   .budget_spent = engine.context.budget.spent(),
                    .flash = engine.flash.counters,
                    .recovery = engine.recovery,
-                   .policy_gauges = engine.policy->gauges()};
+                   .policy_gauges = engine.context.policy->gauges()};
   stats.flash.flushes = engine.flash.flushes();
-  for (const Volume* volume : engine.volumes) {
+  for (const Volume* volume : engine.volumes.bound()) {
     stats.volumes.push_back(volume->stats());
     stats.cached += stats.volumes.back().cached;
     stats.dirty += stats.volumes.back().dirty;

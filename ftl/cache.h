@@ -15,13 +15,6 @@ namespace tenure {
 
 struct Engine;
 
-/// The outcome of writing dirty data to the disks.
-struct WriteOutReport {
-  Status status;
-  Bytes written;
-  std::vector<VolumeExtent> failed;  ///< Still dirty; merged, sorted, and at most 1,000.
-};
-
 struct DetachReport {
   WriteOutReport write_out;  ///< Its status is an error if the volume is still attached.
   Status aftermath;          ///< What went wrong once the volume could no longer stay attached.
@@ -69,7 +62,7 @@ class Cache {
   Task<Status> preload(VolumeId id, Extent extent, Duration retention);
 
   /// Writes to the disks all that is dirty now, and ends even while clients go on writing.
-  Task<WriteOutReport> write_out();
+  Task<WriteOutReport> destage_all();
   /// Writes the volume's dirty data out and unbinds its disk; later requests fail with ENODEV.
   /// With `force` it gives up what cannot be written.
   Task<DetachReport> detach(VolumeId id, bool force);

@@ -18,8 +18,8 @@ namespace {
 constexpr size_t kStepsInFlight = 4;
 
 Status check_request(const Engine& engine, VolumeId id, Extent extent) {
-  if (Status status = engine.check_attached(id); !status.ok()) return status;
-  const uint64_t size = engine.volume(id).size().count;
+  if (Status status = engine.volumes.check_attached(id); !status.ok()) return status;
+  const uint64_t size = engine.volumes[id].size().count;
   if ((extent.offset.value | extent.length.count) % kSectorSize == 0 &&
       extent.offset.value <= size && extent.length.count <= size - extent.offset.value) {
     return {};
@@ -38,7 +38,7 @@ using Step = Task<Status> (*)(const Request&, Extent, std::span<Byte>);
 
 template <typename Byte>
 Task<Status> run_steps(const Request& request, std::span<Byte> data, Step<Byte> run_step) {
-  TaskGroup steps(request.engine.loop);
+  TaskGroup steps(request.engine.context.loop);
   for (Offset at = request.extent.offset; at < request.extent.end();) {
     const Extent step = request.step_at(at);
     co_await steps.wait_for_at_most(kStepsInFlight - 1);
@@ -68,7 +68,7 @@ Extent whole_blocks_of(Extent extent) {
 Task<Status> change_whole_blocks(Engine& engine, Volume& volume, Extent blocks,
                                  DiskChange::Kind kind) {
   if (blocks.length.count == 0) co_return Status();
-  engine.housekeeper.note_request();
+  engine.context.housekeeper_doze.interrupt();
   RangeLocks::Lock lock(engine.request_locks, BlockRange::touched_by(volume.id(), blocks),
                         RangeLocks::Kind::kExclusive);
   co_await lock.granted();
@@ -86,7 +86,7 @@ Task<Status> zero_part_of_block(Engine& engine, Volume& volume, Extent part) {
 // With the cache out of service, a flush can only succeed by putting everything on the disk and
 // declaring the cache's contents void.
 Task<Status> flush_without_flash(Engine& engine, Volume& volume) {
-  if (volume.dirty_blocks > 0) co_await engine.destager.write_out();
+  if (volume.dirty_blocks > 0) co_await engine.destager.destage_all();
   if (volume.dirty_blocks > 0) co_return engine.flash.failure();
   co_return co_await volume.update_ledger();
 }
@@ -96,7 +96,7 @@ Task<Status> flush_without_flash(Engine& engine, Volume& volume) {
 Task<Status> Cache::read(VolumeId id, Offset offset, std::span<std::byte> data) {
   const Extent extent{offset, Bytes{data.size()}};
   if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
-  Volume& volume = engine_->volume(id);
+  Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
   ++volume.counters.reads;
   const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kRead);
@@ -106,7 +106,7 @@ Task<Status> Cache::read(VolumeId id, Offset offset, std::span<std::byte> data) 
 Task<Status> Cache::write(VolumeId id, Offset offset, std::span<const std::byte> data) {
   const Extent extent{offset, Bytes{data.size()}};
   if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
-  Volume& volume = engine_->volume(id);
+  Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
   ++volume.counters.writes;
   volume.counters.written_bytes += extent.length;
@@ -115,15 +115,16 @@ Task<Status> Cache::write(VolumeId id, Offset offset, std::span<const std::byte>
 }
 
 Task<Status> Cache::flush(VolumeId id) {
-  if (Status status = engine_->check_attached(id); !status.ok()) co_return status;
+  if (Status status = engine_->volumes.check_attached(id); !status.ok()) co_return status;
   Engine& engine = *engine_;
-  Volume& volume = engine.volume(id);
+  Volume& volume = engine.volumes[id];
   const Gate::Pass pass(volume.requests);
   ++volume.counters.flushes;
-  engine.housekeeper.note_request();
+  engine.context.housekeeper_doze.interrupt();
 
   Status status;
-  if (volume.dirty_blocks > 0) status = co_await engine.appender.write_out(Appender::Which::kDirty);
+  if (volume.dirty_blocks > 0)
+    status = co_await engine.appender.make_durable(Appender::Which::kDirty);
   if (status.ok()) status = co_await engine.journal.commit(volume.last_dirty_record);
   if (!status.ok()) status = co_await flush_without_flash(engine, volume);
   status.update(co_await volume.flush_client_writes());
@@ -132,7 +133,7 @@ Task<Status> Cache::flush(VolumeId id) {
 
 Task<Status> Cache::discard(VolumeId id, Extent extent) {
   if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
-  Volume& volume = engine_->volume(id);
+  Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
   ++volume.counters.discards;
   co_return answer(volume, co_await change_whole_blocks(*engine_, volume, whole_blocks_of(extent),
@@ -141,7 +142,7 @@ Task<Status> Cache::discard(VolumeId id, Extent extent) {
 
 Task<Status> Cache::write_zeroes(VolumeId id, Extent extent, bool may_unmap) {
   if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
-  Volume& volume = engine_->volume(id);
+  Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
   ++volume.counters.discards;
   const Extent middle = whole_blocks_of(extent);
@@ -158,13 +159,13 @@ Task<Status> Cache::write_zeroes(VolumeId id, Extent extent, bool may_unmap) {
 
 Task<Status> Cache::prefetch(VolumeId id, Extent extent) {
   if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
-  Volume& volume = engine_->volume(id);
+  Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
   // More than the cache holds would only evict itself.
-  extent.length = std::min(extent.length, engine_->layout.data_size());
+  extent.length = std::min(extent.length, engine_->context.layout.data_size());
   const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kPrefetch);
   for (Offset at = extent.offset; at < extent.end(); at = request.step_at(at).end()) {
-    if (!engine_->is_caching() || !engine_->budget.allows(blocks_to_bytes(1))) break;
+    if (!engine_->is_caching() || !engine_->context.budget.allows(blocks_to_bytes(1))) break;
     const Status status = co_await prefetch_step(request, request.step_at(at));
     if (!status.ok()) co_return answer(volume, status);
   }
@@ -175,25 +176,25 @@ Task<Status> Cache::preload(VolumeId id, Extent extent, Duration retention) {
   if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
   if (extent.length.count == 0) co_return Status();
   Engine& engine = *engine_;
-  Volume& volume = engine.volume(id);
+  Volume& volume = engine.volumes[id];
   const Gate::Pass pass(volume.requests);
   const BlockRange range = BlockRange::touched_by(id, extent);
-  if (engine.retentions.blocks() + range.count > engine.shape.slots() / 4 * 3) {
+  if (engine.pinned.blocks() + range.count > engine.context.shape.slots() / 4 * 3) {
     co_return Status(ENOSPC,
                      "preloaded data may fill only three quarters of the cache: plan for "
                      "a smaller capacity");
   }
-  const Instant start = engine.loop.now();
+  const Instant start = engine.context.loop.now();
   const Instant until = start + std::min(retention, Instant::max() - start);
-  engine.retentions.add(range, until);
+  engine.pinned.add(range, until);
 
   constexpr Bytes kPreloadStep = 128_KiB;
-  for (Offset at = extent.offset; at < extent.end() && engine.tick() < until;) {
+  for (Offset at = extent.offset; at < extent.end() && engine.context.tick() < until;) {
     if (volume.closing || engine.flash.failed())
       co_return Status(ECANCELED, "preloading was stopped");
     const Extent step{at, std::min(kPreloadStep, extent.end() - at)};
-    if (!engine.is_caching() || !engine.budget.allows(step.length + blocks_to_bytes(1))) {
-      co_await engine.progress.wait_for(std::chrono::milliseconds(100));
+    if (!engine.is_caching() || !engine.context.budget.allows(step.length + blocks_to_bytes(1))) {
+      co_await engine.context.progress.wait_for(std::chrono::milliseconds(100));
       continue;
     }
     const Request request = Request::begin(engine, volume, step, Access::Kind::kPrefetch);

@@ -6,9 +6,9 @@
 
 #include "base/checksum.h"
 #include "base/log.h"
+#include "ftl/common/block_range.h"
 #include "ftl/common/range_set.h"
 #include "ftl/format/log_reader.h"
-#include "ftl/store/flash_reader.h"
 #include "io/buffer_pool.h"
 #include "io/task_group.h"
 

@@ -17,10 +17,8 @@ class WriteBudget {
   /// Carries on from an earlier run's balance, after `downtime`, in place of that allowance.
   void resume(double balance, Duration downtime);
 
-  /// Earns for time passed.
-  void pass(Duration elapsed) { earn(per_second_ * to_seconds(elapsed)); }
-  /// Earns for blocks that clients touched.
-  void touch(uint64_t blocks) { earn(per_block_ * static_cast<double>(blocks)); }
+  void earn_for_time(Duration elapsed) { earn(per_second_ * to_seconds(elapsed)); }
+  void earn_for_blocks(uint64_t blocks) { earn(per_block_ * static_cast<double>(blocks)); }
   void spend(Bytes bytes);
 
   [[nodiscard]] const BudgetSpec& spec() const { return spec_; }

@@ -37,7 +37,7 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
     // With no record it names no cache, and so tells every cache that the disk has moved on.
     const LedgerEntry parted{.cache = disks[i].entry.value_or(LedgerEntry()).cache,
                              .may_be_dirty = false,
-                             .left_behind = true};
+                             .missed_writes = true};
     loop->run(state.store(identity, parted)).or_throw();
   }
   return lost_cache_document(disks);

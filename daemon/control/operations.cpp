@@ -50,7 +50,7 @@ Task<FlushOutcome> flush_cache(Loop& loop, Cache& cache, const OnProgress& on_pr
   TaskGroup reporter(loop);
   reporter.spawn(report_progress(loop, cache, std::nullopt, on_progress));
   FlushOutcome outcome;
-  outcome.report = co_await cache.write_out();
+  outcome.report = co_await cache.destage_all();
   outcome.dirty = cache.stats().dirty;
   co_return outcome;
 }

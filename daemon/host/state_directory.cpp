@@ -22,7 +22,7 @@ constexpr std::string_view kRecordStart = "tenure disk record 1\ncache ";
 std::string record_text(const std::string& identity, const LedgerEntry& entry) {
   const std::string body =
       fmt::format("{}{:016x}\nmay-be-dirty {}\nleft-behind {}\ndisk {}\n", kRecordStart,
-                  raw(entry.cache), entry.may_be_dirty, entry.left_behind, identity);
+                  raw(entry.cache), entry.may_be_dirty, entry.missed_writes, identity);
   return fmt::format("{}crc32c {:08x}\n", body, crc32c(std::as_bytes(std::span(body))));
 }
 
@@ -32,8 +32,8 @@ std::optional<LedgerEntry> parse_record(std::string_view text, const std::string
   uint64_t id = 0;
   std::from_chars(text.data() + kRecordStart.size(), text.data() + text.size(), id, 16);
   for (const bool may_be_dirty : {false, true}) {
-    for (const bool left_behind : {false, true}) {
-      const LedgerEntry entry{CacheId{id}, may_be_dirty, left_behind};
+    for (const bool missed_writes : {false, true}) {
+      const LedgerEntry entry{CacheId{id}, may_be_dirty, missed_writes};
       if (record_text(identity, entry) == text) return entry;
     }
   }

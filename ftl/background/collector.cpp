@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "ftl/engine/engine.h"
-
 namespace tenure {
 namespace {
 
@@ -20,74 +18,71 @@ uint32_t headroom_for(const CacheShape& shape) {
 
 }  // namespace
 
-Collector::Collector(Engine& engine)
-    : engine_(engine),
-      headroom_(headroom_for(engine.shape)),
-      data_(kChunkBlocks * kBlockSize),
-      work_(engine.loop) {
+Collector::Collector(Context& context, Flash& flash, Journal& journal, Containers& containers,
+                     Catalog& catalog, Appender& appender, FlashReader& reader,
+                     PinnedRanges& pinned, Destager& destager)
+    : context_(context),
+      flash_(flash),
+      journal_(journal),
+      containers_(containers),
+      catalog_(catalog),
+      appender_(appender),
+      reader_(reader),
+      pinned_(pinned),
+      destager_(destager),
+      headroom_(headroom_for(context.shape)),
+      data_(kChunkBlocks * kBlockSize) {
   to_destage_.reserve(kChunkBlocks);
 }
 
-void Collector::seal(ContainerId id) {
-  engine_.containers.set_state(id, ContainerState::kSealed);
-  engine_.policy->sealed(id, engine_.containers[id].stream);
-  wake();
-}
-
-void Collector::demand_container() {
-  demanded_ = true;
-  wake();
-}
-
 void Collector::retry_parked() {
-  for (; !parked_.empty() && parked_.front().until <= engine_.loop.now(); parked_.pop_front()) {
-    seal(parked_.front().id);
+  for (; !parked_.empty() && parked_.front().until <= context_.loop.now(); parked_.pop_front()) {
+    containers_.seal(parked_.front().id);
   }
 }
 
 uint32_t Collector::candidates() const {
-  return engine_.containers.count(ContainerState::kSealed) - static_cast<uint32_t>(parked_.size());
+  return containers_.count(ContainerState::kSealed) - static_cast<uint32_t>(parked_.size());
 }
 
 bool Collector::needs_space() const {
-  return engine_.containers.count(ContainerState::kFree) <
-         kSpareContainers + std::max(headroom_, demanded_ ? 1U : 0U);
+  return containers_.count(ContainerState::kFree) <
+         Containers::kSpare + std::max(headroom_, containers_.in_demand() ? 1U : 0U);
 }
 
 bool Collector::is_busy() const {
-  return reclaiming_ || (needs_space() && candidates() > 0 && engine_.is_running());
+  return reclaiming_ || (needs_space() && candidates() > 0 && is_running());
 }
 
 bool Collector::is_stuck() const {
-  return needs_space() && !is_busy() && !engine_.appender.is_writing() &&
-         engine_.appender.has_free_buffer();
+  return needs_space() && !is_busy() && !appender_.is_writing() && appender_.has_free_buffer();
 }
 
 Task<> Collector::run() {
-  while (engine_.is_running()) {
+  while (is_running()) {
     std::optional<ContainerId> victim;
     if (candidates() > 0) {
-      const Instant now = engine_.loop.now();
-      victim = needs_space() ? engine_.policy->choose_victim(now) : engine_.policy->expire(now);
+      const Instant now = context_.loop.now();
+      victim = needs_space() ? context_.policy->choose_victim(now) : context_.policy->expire(now);
     }
     if (!victim) {
-      co_await work_.wait();
+      co_await context_.collector_work.wait();
       continue;
     }
-    TENURE_CHECK(engine_.containers[*victim].state == ContainerState::kSealed);
+    TENURE_CHECK(containers_[*victim].state == ContainerState::kSealed);
     reclaiming_ = true;
     co_await reclaim(*victim);
     reclaiming_ = false;
-    if (!needs_space()) demanded_ = false;
-    engine_.progress.notify_all();
-    if (!demanded_ || engine_.containers[*victim].used > 0) co_await engine_.loop.yield();
+    if (!needs_space()) containers_.clear_demand();
+    context_.progress.notify_all();
+    if (!containers_.in_demand() || containers_[*victim].used > 0) co_await context_.loop.yield();
   }
 }
 
 Task<> Collector::reclaim(ContainerId id) {
-  const Container& container = engine_.containers[id];
-  const uint32_t slots = engine_.shape.slots_per_container;
-  engine_.containers.set_state(id, ContainerState::kReclaiming);
+  const Container& container = containers_[id];
+  const uint32_t slots = context_.shape.slots_per_container;
+  containers_.set_state(id, ContainerState::kReclaiming);
 
   // Every reclaim must gain room, so only part of a container may be copied.
   const uint32_t retained = co_await count_retained(id);
@@ -95,50 +90,50 @@ Task<> Collector::reclaim(ContainerId id) {
   copies_left_ = std::max(slots - slots / 4, retained) - retained;
 
   for (uint32_t done = 0; worth_it && done < slots && container.used > 0; done += kChunkBlocks) {
-    if (done > 0) co_await engine_.loop.yield();
-    co_await engine_.journal.wait_for_room();
-    if (!engine_.is_running()) break;
-    const Slot first = engine_.shape.first_slot(id) + done;
+    if (done > 0) co_await context_.loop.yield();
+    co_await journal_.wait_for_room();
+    if (!is_running()) break;
+    const Slot first = context_.shape.first_slot(id) + done;
     const size_t count = std::min<size_t>(kChunkBlocks, slots - done);
-    const Instant now = engine_.loop.now();
+    const Instant now = context_.loop.now();
     for (size_t i = 0; i < count; ++i) judge(first + i, i, now);
     co_await copy_selected(count);
     if (container.used > 0) co_await destage_and_evict(first, count);
   }
 
-  // What is left may be shadows, which go once the copies that replace them are logged.
+  // Superseded dirty copies may remain. They are freed once their replacements are logged.
   Status status;
   if (container.used > container.dirty) {
-    status = co_await engine_.appender.write_out(Appender::Which::kDirty);
+    status = co_await appender_.make_durable(Appender::Which::kDirty);
   }
   if (status.ok() && container.used == 0) {
-    engine_.containers.release(id);
+    containers_.release(id);
   } else {
-    engine_.containers.set_state(id, ContainerState::kSealed);
-    parked_.push_back({id, engine_.loop.now() + kParkedFor});
+    containers_.set_state(id, ContainerState::kSealed);
+    parked_.push_back({id, context_.loop.now() + kParkedFor});
   }
 }
 
 Task<uint32_t> Collector::count_retained(ContainerId id) {
   uint32_t retained = 0;
-  for (uint32_t i = 0; i < engine_.shape.slots_per_container && !engine_.retentions.empty(); ++i) {
-    const BlockIndex::Entry& entry = engine_.catalog[engine_.shape.first_slot(id) + i];
-    if (entry.current() && engine_.retentions.holds(entry.key(), engine_.loop.now())) ++retained;
-    if (i % kScanStep == kScanStep - 1) co_await engine_.loop.yield();
+  for (uint32_t i = 0; i < context_.shape.slots_per_container && !pinned_.empty(); ++i) {
+    const BlockIndex::Entry& entry = catalog_[context_.shape.first_slot(id) + i];
+    if (entry.current() && pinned_.holds(entry.key(), context_.loop.now())) ++retained;
+    if (i % kScanStep == kScanStep - 1) co_await context_.loop.yield();
   }
   co_return retained;
 }
 
 void Collector::judge(Slot slot, size_t position, Instant now) {
   sources_[position].state = BlockSource::State::kAbsent;
-  const BlockIndex::Entry& entry = engine_.catalog[slot];
+  const BlockIndex::Entry& entry = catalog_[slot];
   if (!entry.current()) return;
-  const Verdict verdict = engine_.policy->keep(slot, entry.key(), now);
+  const Verdict verdict = context_.policy->keep(slot, entry.key(), now);
   placements_[position] = verdict.placement;
-  if (engine_.retentions.holds(entry.key(), now)) {
+  if (pinned_.holds(entry.key(), now)) {
     select(slot, position);
   } else if (verdict.store && copies_left_ > 0 &&
-             engine_.budget.allows(blocks_to_bytes(copies_selected_ + 1))) {
+             context_.budget.allows(blocks_to_bytes(copies_selected_ + 1))) {
     --copies_left_;
     select(slot, position);
   } else if (!entry.dirty) {
@@ -147,31 +142,31 @@ void Collector::judge(Slot slot, size_t position, Instant now) {
 }
 
 void Collector::select(Slot slot, size_t position) {
-  sources_[position] = engine_.reader.locate(slot, block_at(data_.span(), position));
+  sources_[position] = reader_.locate(slot, block_at(data_.span(), position));
   ++copies_selected_;
 }
 
 Task<> Collector::copy_selected(size_t count) {
   if (std::exchange(copies_selected_, 0) == 0) co_return;
-  co_await engine_.reader.load(std::span(sources_).first(count), data_.span());
+  co_await reader_.load(std::span(sources_).first(count), data_.span());
   for (size_t i = 0; i < count; ++i) {
     const BlockSource& source = sources_[i];
     if (source.state == BlockSource::State::kAbsent) continue;
-    const BlockIndex::Entry& entry = engine_.catalog[source.slot];
+    const BlockIndex::Entry& entry = catalog_[source.slot];
     if (entry.current() && source.state == BlockSource::State::kBad) {
       // A dirty block stays where it is, and keeps its container, in case it can be read later.
-      static_cast<void>(engine_.reader.give_up(entry.key(), source.slot));
+      static_cast<void>(reader_.handle_bad_block(entry.key(), source.slot));
       continue;
     }
     while (entry.current()) {
       const Appender::Block block{entry.key(), block_at(data_.span(), i), placements_[i],
                                   WriteCause::kCopyForward, entry.dirty};
-      if (engine_.appender.try_append(block)) break;
-      if (engine_.appender.has_free_buffer() || engine_.flash.failed()) {
+      if (appender_.try_append(block)) break;
+      if (appender_.has_free_buffer() || flash_.failed()) {
         if (!entry.dirty) evict(source.slot);
         break;
       }
-      co_await engine_.progress.wait();
+      co_await context_.progress.wait();
     }
   }
 }
@@ -179,16 +174,16 @@ Task<> Collector::copy_selected(size_t count) {
 Task<> Collector::destage_and_evict(Slot first, size_t count) {
   to_destage_.clear();
   for (Slot slot = first; slot < first + count; slot = slot + 1) {
-    const BlockIndex::Entry& entry = engine_.catalog[slot];
+    const BlockIndex::Entry& entry = catalog_[slot];
     if (entry.current() && entry.dirty) to_destage_.push_back(entry.key());
   }
-  if (!to_destage_.empty()) co_await engine_.destager.destage(to_destage_);
-  co_await engine_.journal.wait_for_room();
+  if (!to_destage_.empty()) co_await destager_.destage(to_destage_);
+  co_await journal_.wait_for_room();
 
-  // A block that the disk will not take has to move, whatever the budget.
+  // A block that is still dirty failed to destage. It is copied forward, even over the budget.
   for (size_t i = 0; i < count; ++i) {
     sources_[i].state = BlockSource::State::kAbsent;
-    const BlockIndex::Entry& entry = engine_.catalog[first + i];
+    const BlockIndex::Entry& entry = catalog_[first + i];
     if (!entry.current()) continue;
     if (!entry.dirty) {
       evict(first + i);
@@ -201,8 +196,8 @@ Task<> Collector::destage_and_evict(Slot first, size_t count) {
 }
 
 void Collector::evict(Slot slot) {
-  ++engine_.flash.counters.evicted_blocks;
-  engine_.catalog.drop(slot, Departure::kEvicted);
+  ++flash_.counters.evicted_blocks;
+  catalog_.drop(slot, Departure::kEvicted);
 }
 
 }  // namespace tenure

@@ -5,7 +5,15 @@
 #include <vector>
 
 #include "base/large_array.h"
+#include "ftl/background/destager.h"
+#include "ftl/common/context.h"
+#include "ftl/ssd/containers.h"
+#include "ftl/ssd/flash.h"
+#include "ftl/ssd/journal.h"
+#include "ftl/store/appender.h"
+#include "ftl/store/catalog.h"
 #include "ftl/store/flash_reader.h"
+#include "ftl/store/pinned_ranges.h"
 #include "io/wait_queue.h"
 
 namespace tenure {
@@ -14,17 +22,10 @@ namespace tenure {
 /// forward, evicted, or destaged and then evicted.
 class Collector {
  public:
-  /// Free containers that only copy-forward may take.
-  static constexpr uint32_t kSpareContainers = 1;
+  Collector(Context& context, Flash& flash, Journal& journal, Containers& containers,
+            Catalog& catalog, Appender& appender, FlashReader& reader, PinnedRanges& pinned,
+            Destager& destager);
 
-  explicit Collector(Engine& engine);
-
-  /// Hands a finished container to the policy.
-  void seal(ContainerId id);
-  /// A stream found no free container.
-  void demand_container();
-  /// Has it look for work: too few free containers, or expired ones.
-  void wake() { work_.notify_one(); }
   /// Offers the containers that could not be emptied some time ago to the policy again.
   void retry_parked();
 
@@ -40,6 +41,7 @@ class Collector {
     Instant until;
   };
 
+  [[nodiscard]] bool is_running() const { return !context_.stopping && !flash_.failed(); }
   [[nodiscard]] uint32_t candidates() const;
   [[nodiscard]] bool needs_space() const;
   Task<> reclaim(ContainerId id);
@@ -50,18 +52,24 @@ class Collector {
   Task<> destage_and_evict(Slot first, size_t count);
   void evict(Slot slot);
 
-  Engine& engine_;
+  Context& context_;
+  Flash& flash_;
+  Journal& journal_;
+  Containers& containers_;
+  Catalog& catalog_;
+  Appender& appender_;
+  FlashReader& reader_;
+  PinnedRanges& pinned_;
+  Destager& destager_;
   uint32_t headroom_;
   uint32_t copies_left_ = 0;  // For the victim at hand.
   uint32_t copies_selected_ = 0;
-  bool demanded_ = false;
   bool reclaiming_ = false;
   std::deque<Parked> parked_;
   AlignedBuffer data_;
   std::array<BlockSource, kChunkBlocks> sources_{};
   std::array<Placement, kChunkBlocks> placements_{};
   std::vector<BlockKey> to_destage_;
-  WaitQueue work_;
 };
 
 }  // namespace tenure

@@ -4,8 +4,6 @@
 #include <array>
 #include <cerrno>
 
-#include "ftl/engine/engine.h"
-
 namespace tenure {
 namespace {
 
@@ -19,7 +17,14 @@ constexpr Duration kMaxTimeLost = std::chrono::seconds(30);
 
 }  // namespace
 
-DestageBatch::DestageBatch(Engine& engine) : engine_(engine), buffers_(engine.loop, kBufferSize) {}
+DestageBatch::DestageBatch(Context& context, Journal& journal, VolumeTable& volumes,
+                           Catalog& catalog, FlashReader& reader)
+    : context_(context),
+      journal_(journal),
+      volumes_(volumes),
+      catalog_(catalog),
+      reader_(reader),
+      buffers_(context.loop, kBufferSize) {}
 
 Task<> DestageBatch::run(std::vector<BlockKey>& keys, DestageOutcome& outcome) {
   outcome_ = &outcome;
@@ -28,7 +33,7 @@ Task<> DestageBatch::run(std::vector<BlockKey>& keys, DestageOutcome& outcome) {
     const VolumeId id = begin->volume();
     const auto end =
         std::find_if(begin, keys.end(), [id](BlockKey key) { return key.volume() != id; });
-    co_await run_volume(engine_.volume(id), {begin, end});
+    co_await run_volume(volumes_[id], {begin, end});
     begin = end;
   }
 }
@@ -39,19 +44,19 @@ Task<> DestageBatch::run_volume(Volume& volume, std::span<const BlockKey> keys) 
   taken_.clear();
   failing_ = {};
   ++batches_;
-  // One commit for all. Each run checks for itself, and meets any failure then.
+  // One commit covers all runs. Each checks again before it writes, and reports a failure then.
   LogPosition clean_copies_end{};
   for (const BlockKey key : keys) {
-    if (const std::optional<Slot> slot = engine_.catalog.find_dirty(key)) {
-      clean_copies_end = std::max(clean_copies_end, engine_.catalog.clean_copies_end(*slot));
+    if (const std::optional<Slot> slot = catalog_.find_dirty(key)) {
+      clean_copies_end = std::max(clean_copies_end, catalog_.clean_copies_end(*slot));
     }
   }
-  static_cast<void>(co_await engine_.journal.commit(clean_copies_end));
+  static_cast<void>(co_await journal_.commit(clean_copies_end));
 
-  TaskGroup runs(engine_.loop);
+  TaskGroup runs(context_.loop);
   BlockKey lowest(volume.id(), 0);
   for (const BlockKey key : keys) {
-    if (key < lowest || !engine_.catalog.find_dirty(key)) continue;
+    if (key < lowest || !catalog_.find_dirty(key)) continue;
     const BlockRange run = run_around(key, lowest, keys);
     lowest = run.first + run.count;
     co_await runs.wait_for_at_most(kRunsInFlight - 1);
@@ -66,10 +71,10 @@ Task<> DestageBatch::run_volume(Volume& volume, std::span<const BlockKey> keys) 
   co_await settle(volume, flushed.ok());
 }
 
-// A neighbour that nobody asked for is not worth a commit.
+// A neighbour joins a run only if writing it needs no further commit of the log.
 bool DestageBatch::may_join(BlockKey key, std::span<const BlockKey> asked) const {
-  const std::optional<Slot> slot = engine_.catalog.find_dirty(key);
-  return slot && (engine_.journal.is_durable(engine_.catalog.clean_copies_end(*slot)) ||
+  const std::optional<Slot> slot = catalog_.find_dirty(key);
+  return slot && (journal_.is_durable(catalog_.clean_copies_end(*slot)) ||
                   std::ranges::binary_search(asked, key));
 }
 
@@ -90,7 +95,7 @@ BlockRange DestageBatch::run_around(BlockKey key, BlockKey lowest,
 }
 
 Task<> DestageBatch::write_run(Volume& volume, BlockRange run, BufferPool::Lease buffer) {
-  RangeLocks::Lock lock(engine_.disk_locks, run, RangeLocks::Kind::kExclusive);
+  RangeLocks::Lock lock(volumes_.disk_locks, run, RangeLocks::Kind::kExclusive);
   co_await lock.granted();
 
   const std::span<std::byte> data = buffer.span();
@@ -98,19 +103,19 @@ Task<> DestageBatch::write_run(Volume& volume, BlockRange run, BufferPool::Lease
   LogPosition clean_copies_end{};
   for (size_t i = 0; i < run.count; ++i) {
     sources[i].state = BlockSource::State::kAbsent;
-    if (const std::optional<Slot> slot = engine_.catalog.find_dirty(run.first + i)) {
-      engine_.catalog.capture(*slot);
-      clean_copies_end = std::max(clean_copies_end, engine_.catalog.clean_copies_end(*slot));
-      sources[i] = engine_.reader.locate(*slot, block_at(data, i));
+    if (const std::optional<Slot> slot = catalog_.find_dirty(run.first + i)) {
+      catalog_.capture(*slot);
+      clean_copies_end = std::max(clean_copies_end, catalog_.clean_copies_end(*slot));
+      sources[i] = reader_.locate(*slot, block_at(data, i));
     }
   }
-  co_await engine_.reader.load(std::span(sources).first(run.count), data);
+  co_await reader_.load(std::span(sources).first(run.count), data);
   // The log may still hold the clean copy that a dirty block replaced.
   const Status allowed = co_await volume.outdate_clean_copies(clean_copies_end);
 
   for (size_t begin = 0, end = 1; begin < run.count; begin = end++) {
     if (sources[begin].state == BlockSource::State::kBad) {
-      Status error = engine_.reader.give_up(run.first + begin, sources[begin].slot);
+      Status error = reader_.handle_bad_block(run.first + begin, sources[begin].slot);
       error.update(Status(EIO, "a dirty block cannot be read from the cache"));
       record({run.first + begin, 1}, error);
     }
@@ -131,11 +136,11 @@ Task<> DestageBatch::write_blocks(Volume& volume, BlockRange range, std::span<st
     record(range, Status(ETIMEDOUT, volume.name() + ": the disk does not answer"));
     co_return;
   }
-  const Instant start = engine_.loop.now();
+  const Instant start = context_.loop.now();
   const Status status = co_await volume.write(range.first.offset(), data);
   failing_ = status.ok()
                  ? Failing()
-                 : Failing{failing_.writes + 1, failing_.time + (engine_.loop.now() - start)};
+                 : Failing{failing_.writes + 1, failing_.time + (context_.loop.now() - start)};
   if (status.ok() || range.count == 1) {
     record(range, status);
     co_return;
@@ -155,21 +160,21 @@ void DestageBatch::record(BlockRange range, const Status& status) {
 
 Task<> DestageBatch::settle(Volume& volume, bool flushed) {
   for (size_t i = 0; i < taken_.size(); ++i) {
-    if (i % kChunkBlocks == kChunkBlocks - 1) co_await engine_.loop.yield();
-    if (!engine_.journal.has_room()) co_await engine_.journal.wait_for_room();
-    const std::optional<Slot> slot = engine_.catalog.find_dirty(taken_[i].key);
+    if (i % kChunkBlocks == kChunkBlocks - 1) co_await context_.loop.yield();
+    if (!journal_.has_room()) co_await journal_.wait_for_room();
+    const std::optional<Slot> slot = catalog_.find_dirty(taken_[i].key);
     if (flushed && taken_[i].written) {
       ++outcome_->written;
       volume.counters.destaged_bytes += blocks_to_bytes(1);
       // A block that was overwritten meanwhile is no longer marked as captured.
-      if (slot && engine_.catalog[*slot].captured) engine_.catalog.mark_clean(*slot);
+      if (slot && catalog_[*slot].captured) catalog_.mark_clean(*slot);
     } else if (slot) {
       outcome_->failed.add(taken_[i].key);
-      engine_.catalog.postpone(*slot);
+      catalog_.postpone(*slot);
     }
   }
-  engine_.housekeeper.want_commit();
-  engine_.progress.notify_all();
+  journal_.commit_eventually();
+  context_.progress.notify_all();
 }
 
 }  // namespace tenure

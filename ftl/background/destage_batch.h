@@ -2,15 +2,17 @@
 
 #include <vector>
 
+#include "ftl/common/context.h"
 #include "ftl/common/range_lock.h"
 #include "ftl/common/range_set.h"
+#include "ftl/disks/volume_table.h"
+#include "ftl/ssd/journal.h"
+#include "ftl/store/catalog.h"
+#include "ftl/store/flash_reader.h"
 #include "io/buffer_pool.h"
 #include "io/task_group.h"
 
 namespace tenure {
-
-struct Engine;
-class Volume;
 
 struct DestageOutcome {
   static constexpr size_t kMaxFailedRanges = 1000;
@@ -26,7 +28,8 @@ class DestageBatch {
  public:
   static constexpr Bytes kBufferSize = 4_MiB;
 
-  explicit DestageBatch(Engine& engine);
+  DestageBatch(Context& context, Journal& journal, VolumeTable& volumes, Catalog& catalog,
+               FlashReader& reader);
 
   /// Sorts the keys. Blocks that are no longer dirty are passed over.
   Task<> run(std::vector<BlockKey>& keys, DestageOutcome& outcome);
@@ -53,7 +56,11 @@ class DestageBatch {
   void record(BlockRange range, const Status& status);
   Task<> settle(Volume& volume, bool flushed);
 
-  Engine& engine_;
+  Context& context_;
+  Journal& journal_;
+  VolumeTable& volumes_;
+  Catalog& catalog_;
+  FlashReader& reader_;
   BufferPool buffers_;
   std::vector<Taken> taken_;
   DestageOutcome* outcome_ = nullptr;

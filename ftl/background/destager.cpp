@@ -6,7 +6,6 @@
 #include <cerrno>
 
 #include "base/text.h"
-#include "ftl/engine/engine.h"
 
 namespace tenure {
 namespace {
@@ -18,13 +17,19 @@ constexpr Duration kRestAfterFailure = std::chrono::seconds(5);
 
 }  // namespace
 
-Destager::Destager(Engine& engine)
-    : engine_(engine),
-      batch_(engine),
-      mutex_(engine.loop),
+Destager::Destager(Context& context, Flash& flash, Journal& journal, Containers& containers,
+                   VolumeTable& volumes, Catalog& catalog, DestageBatch& batch)
+    : context_(context),
+      flash_(flash),
+      journal_(journal),
+      containers_(containers),
+      volumes_(volumes),
+      catalog_(catalog),
+      batch_(batch),
+      mutex_(context.loop),
       blocks_per_second_(kAssumedBlocksPerSecond),
-      work_(engine.loop),
-      pass_ended_(engine.loop) {
+      work_(context.loop),
+      pass_ended_(context.loop) {
   keys_.reserve(kBatchKeys);
 }
 
@@ -32,52 +37,52 @@ Destager::Destager(Engine& engine)
 // be dirty than the disks can write in the other half, less a margin.
 uint64_t Destager::limit() const {
   const double by_share =
-      engine_.options.max_dirty_share * static_cast<double>(engine_.shape.slots());
-  const double by_age = 0.4 * blocks_per_second_ * to_seconds(engine_.options.max_dirty_age);
+      context_.options.max_dirty_share * static_cast<double>(context_.shape.slots());
+  const double by_age = 0.4 * blocks_per_second_ * to_seconds(context_.options.max_dirty_age);
   return static_cast<uint64_t>(std::max(1.0, std::min(by_share, std::max(by_age, 16.0))));
 }
 
 Instant Destager::oldest() const {
-  return engine_.catalog.dirty_since(engine_.catalog.ebbing() > 0);
+  return catalog_.draining() > 0 ? catalog_.draining_since() : catalog_.filling_since();
 }
 
 bool Destager::has_room(Instant now) const {
-  const uint64_t dirty = engine_.catalog.dirty();
-  return dirty == 0 || (dirty < limit() && now - oldest() < engine_.options.max_dirty_age);
+  const uint64_t dirty = catalog_.dirty();
+  return dirty == 0 || (dirty < limit() && now - oldest() < context_.options.max_dirty_age);
 }
 
 Duration Destager::dirty_age() const {
-  if (engine_.catalog.dirty() == 0) return {};
-  return engine_.loop.now() - std::min(oldest(), failing_since_.value_or(Instant::max()));
+  if (catalog_.dirty() == 0) return {};
+  return context_.loop.now() - std::min(oldest(), failing_since_.value_or(Instant::max()));
 }
 
 bool Destager::wants_to_work() const {
   if (passes_wanted_ > passes_ended_) return true;
-  const uint64_t dirty = engine_.catalog.dirty();
+  const uint64_t dirty = catalog_.dirty();
   if (dirty == 0) return pass_open_;
-  const Instant now = engine_.loop.now();
+  const Instant now = context_.loop.now();
   if (now < rest_until_) return false;
-  return pass_open_ || engine_.mode != Mode::kWriteBack || engine_.flash.failed() ||
-         dirty > limit() / 2 || now - oldest() >= engine_.options.max_dirty_age / 2;
+  return pass_open_ || context_.mode != Mode::kWriteBack || flash_.failed() ||
+         dirty > limit() / 2 || now - oldest() >= context_.options.max_dirty_age / 2;
 }
 
 void Destager::wake() {
   if (!work_.has_waiters()) return;
-  if ((without_alarm_ && engine_.catalog.dirty() > 0) || wants_to_work()) work_.notify_one();
+  if ((sleeps_untimed_ && catalog_.dirty() > 0) || wants_to_work()) work_.notify_one();
 }
 
 Task<> Destager::run() {
-  while (!engine_.stopping) {
+  while (!context_.stopping) {
     if (wants_to_work()) {
       co_await step();
-      co_await engine_.loop.yield();
-    } else if (engine_.catalog.dirty() == 0) {
-      without_alarm_ = true;
+      co_await context_.loop.yield();
+    } else if (catalog_.dirty() == 0) {
+      sleeps_untimed_ = true;
       co_await work_.wait();
-      without_alarm_ = false;
+      sleeps_untimed_ = false;
     } else {
-      const Instant due = oldest() + engine_.options.max_dirty_age / 2;
-      co_await work_.wait_until(engine_.loop.now() < rest_until_ ? rest_until_ : due);
+      const Instant due = oldest() + context_.options.max_dirty_age / 2;
+      co_await work_.wait_until(context_.loop.now() < rest_until_ ? rest_until_ : due);
     }
   }
 }
@@ -85,14 +90,14 @@ Task<> Destager::run() {
 Task<> Destager::step() {
   const Mutex::Guard guard = co_await mutex_.lock();
   if (!pass_open_) {
-    engine_.catalog.turn_tide();
+    catalog_.begin_pass();
     pass_open_ = true;
     pass_ = {};
     ++passes_begun_;
   }
   co_await gather();
 
-  const Instant start = engine_.loop.now();
+  const Instant start = context_.loop.now();
   const uint64_t written_before = pass_.written;
   const uint64_t failed_before = pass_.failed.blocks();
   co_await batch_.run(keys_, pass_);
@@ -101,31 +106,31 @@ Task<> Destager::step() {
   if (written > 0 || pass_.failed.blocks() > failed_before) stalled_ = written == 0;
   // A small batch measures mostly the flush, so it may raise the estimate but barely lowers it.
   const double rate =
-      static_cast<double>(written) / std::max(1e-6, to_seconds(engine_.loop.now() - start));
+      static_cast<double>(written) / std::max(1e-6, to_seconds(context_.loop.now() - start));
   const double weight =
       rate > blocks_per_second_ ? 0.25 : std::min(0.5, static_cast<double>(written) / 128);
   blocks_per_second_ += weight * (rate - blocks_per_second_);
 
-  if (engine_.catalog.ebbing() == 0) co_await end_pass();
-  engine_.progress.notify_all();
+  if (catalog_.draining() == 0) co_await end_pass();
+  context_.progress.notify_all();
 }
 
 Task<> Destager::gather() {
-  const CacheShape& shape = engine_.shape;
+  const CacheShape& shape = context_.shape;
   keys_.clear();
   uint64_t steps = 0;
-  for (uint64_t seen = 0; seen < shape.slots() && keys_.size() < kBatchKeys &&
-                          keys_.size() < engine_.catalog.ebbing();) {
+  for (uint64_t seen = 0;
+       seen < shape.slots() && keys_.size() < kBatchKeys && keys_.size() < catalog_.draining();) {
     const Slot slot{static_cast<uint32_t>(cursor_)};
     uint64_t advance = 1;
-    if (engine_.containers[shape.container_of(slot)].dirty == 0) {
+    if (containers_[shape.container_of(slot)].dirty == 0) {
       advance = shape.slots_per_container - cursor_ % shape.slots_per_container;
-    } else if (engine_.catalog.is_ebbing(slot)) {
-      keys_.push_back(engine_.catalog[slot].key());
+    } else if (catalog_.is_draining(slot)) {
+      keys_.push_back(catalog_[slot].key());
     }
     seen += advance;
     cursor_ = (cursor_ + advance) % shape.slots();
-    if (++steps % kScanStep == 0) co_await engine_.loop.yield();
+    if (++steps % kScanStep == 0) co_await context_.loop.yield();
   }
 }
 
@@ -134,14 +139,13 @@ Task<> Destager::end_pass() {
     failing_since_.reset();
     stalled_ = false;
   } else {
-    failing_since_ = failing_since_.value_or(engine_.catalog.dirty_since(true));
-    if (stalled_) rest_until_ = engine_.loop.now() + kRestAfterFailure;
+    failing_since_ = failing_since_.value_or(catalog_.draining_since());
+    if (stalled_) rest_until_ = context_.loop.now() + kRestAfterFailure;
   }
 
-  // With the cache out of service, the ledger stands in for the log. Whoever depends on either
-  // checks for itself.
-  static_cast<void>(co_await engine_.journal.commit(engine_.journal.end()));
-  static_cast<void>(co_await engine_.update_ledgers());
+  // Errors can be ignored: a FLUSH or a detach repeats both steps, and reports theirs.
+  static_cast<void>(co_await journal_.commit(journal_.end()));
+  static_cast<void>(co_await volumes_.update_ledgers());
 
   std::swap(pass_, last_pass_);
   pass_open_ = false;
@@ -158,12 +162,12 @@ Task<> Destager::destage(std::vector<BlockKey>& keys) {
   written_ += outcome.written - written_before;
 }
 
-Task<WriteOutReport> Destager::write_out() {
+Task<WriteOutReport> Destager::destage_all() {
   const uint64_t written_before = written_;
   const uint64_t pass = passes_begun_ + 1;
   passes_wanted_ = pass;
   work_.notify_one();
-  while (passes_ended_ < pass && !engine_.stopping) co_await pass_ended_.wait();
+  while (passes_ended_ < pass && !context_.stopping) co_await pass_ended_.wait();
 
   WriteOutReport report{.written = blocks_to_bytes(written_ - written_before)};
   if (passes_ended_ < pass) {
@@ -173,10 +177,9 @@ Task<WriteOutReport> Destager::write_out() {
         Status(EIO, fmt::format("{} of dirty data could not be written out ({})",
                                 format_bytes(blocks_to_bytes(last_pass_.failed.blocks())),
                                 last_pass_.first_error.message()));
-    report.failed =
-        last_pass_.failed.extents([this](VolumeId id) { return engine_.volume(id).name(); });
+    report.failed = last_pass_.failed.extents([this](VolumeId id) { return volumes_[id].name(); });
   } else {
-    report.status = co_await engine_.update_ledgers();
+    report.status = co_await volumes_.update_ledgers();
   }
   co_return report;
 }

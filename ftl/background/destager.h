@@ -4,7 +4,12 @@
 #include <vector>
 
 #include "ftl/background/destage_batch.h"
-#include "ftl/cache.h"
+#include "ftl/common/context.h"
+#include "ftl/disks/volume_table.h"
+#include "ftl/ssd/containers.h"
+#include "ftl/ssd/flash.h"
+#include "ftl/ssd/journal.h"
+#include "ftl/store/catalog.h"
 #include "io/mutex.h"
 
 namespace tenure {
@@ -15,7 +20,8 @@ namespace tenure {
 /// overwritten again and again, and no others; so it ends under any load.
 class Destager {
  public:
-  explicit Destager(Engine& engine);
+  Destager(Context& context, Flash& flash, Journal& journal, Containers& containers,
+           VolumeTable& volumes, Catalog& catalog, DestageBatch& batch);
 
   /// The blocks that may be dirty.
   [[nodiscard]] uint64_t limit() const;
@@ -30,7 +36,7 @@ class Destager {
   /// For the collector: destages these blocks now, as far as it can.
   Task<> destage(std::vector<BlockKey>& keys);
   /// Runs a pass over all that is dirty now.
-  Task<WriteOutReport> write_out();
+  Task<WriteOutReport> destage_all();
   /// Keeps batches from starting, and waits for the one under way.
   Task<Mutex::Guard> pause() { return mutex_.lock(); }
 
@@ -47,14 +53,19 @@ class Destager {
   Task<> gather();
   Task<> end_pass();
 
-  Engine& engine_;
-  DestageBatch batch_;
+  Context& context_;
+  Flash& flash_;
+  Journal& journal_;
+  Containers& containers_;
+  VolumeTable& volumes_;
+  Catalog& catalog_;
+  DestageBatch& batch_;
   Mutex mutex_;
   std::vector<BlockKey> keys_;
   uint64_t cursor_ = 0;  // The slot where gathering goes on.
   double blocks_per_second_;
   bool stalled_ = false;
-  bool without_alarm_ = false;  // Asleep with nothing dirty, and so with no time to wake at.
+  bool sleeps_untimed_ = false;  // Nothing was dirty, so run() set no deadline.
   bool pass_open_ = false;
   uint64_t passes_begun_ = 0;
   uint64_t passes_ended_ = 0;

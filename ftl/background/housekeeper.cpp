@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "ftl/engine/engine.h"
-
 namespace tenure {
 namespace {
 
@@ -16,73 +14,70 @@ constexpr Duration kConfirmAfter = std::chrono::seconds(2);
 
 }  // namespace
 
-Housekeeper::Housekeeper(Engine& engine) : engine_(engine), work_(engine.loop) {}
+Housekeeper::Housekeeper(Context& context, Flash& flash, Journal& journal, VolumeTable& volumes,
+                         Appender& appender, PinnedRanges& pinned, Destager& destager,
+                         Collector& collector)
+    : context_(context),
+      flash_(flash),
+      journal_(journal),
+      volumes_(volumes),
+      appender_(appender),
+      pinned_(pinned),
+      destager_(destager),
+      collector_(collector) {}
 
 // Prompt commits and early clearing keep more of the cache warm through a crash, and cost flash
 // writes. Under a budget those writes are better spent on blocks.
 Duration Housekeeper::patience() const {
-  return std::chrono::seconds(engine_.budget.limited() ? 60 : 1);
-}
-
-void Housekeeper::want_commit() {
-  if (!commit_wanted_since_ || engine_.journal.is_durable(commit_wanted_for_)) {
-    commit_wanted_since_ = engine_.loop.now();
-  }
-  commit_wanted_for_ = engine_.journal.end();
-  note_request();
+  return std::chrono::seconds(context_.budget.limited() ? 60 : 1);
 }
 
 bool Housekeeper::has_chores() const {
-  if (engine_.flash.failed()) return false;
+  if (flash_.failed()) return false;
   const auto has_marks = [](const Volume* volume) { return volume->intents.marked().any(); };
-  return !engine_.journal.is_durable(commit_wanted_for_) || engine_.journal.needs_confirmation() ||
-         engine_.appender.holds_dirty() || std::ranges::any_of(engine_.volumes, has_marks);
+  return journal_.deferred_since() || journal_.needs_confirmation() || appender_.holds_dirty() ||
+         std::ranges::any_of(volumes_.bound(), has_marks);
 }
 
 Task<> Housekeeper::run() {
-  while (!engine_.stopping) {
-    co_await work_.wait_for(kTick);
-    if (engine_.stopping) break;
-    const Instant now = engine_.tick();
-    engine_.destager.wake();
-    engine_.retentions.prune(now);
-    if (engine_.flash.failed()) {
-      // Whoever depends on the ledger checks for itself.
-      static_cast<void>(co_await engine_.update_ledgers());
+  while (!context_.stopping) {
+    co_await context_.housekeeper_doze.sleep(kTick);
+    if (context_.stopping) break;
+    const Instant now = context_.tick();
+    destager_.wake();
+    pinned_.prune(now);
+    if (flash_.failed()) {
+      // An error can be ignored: a write that needs the ledger repeats this, and reports it.
+      static_cast<void>(co_await volumes_.update_ledgers());
     } else {
-      engine_.appender.write_older_than(now - kDirtyBufferAge, now - kCleanBufferAge);
-      engine_.collector.retry_parked();
-      engine_.collector.wake();
+      appender_.write_older_than(now - kDirtyBufferAge, now - kCleanBufferAge);
+      collector_.retry_parked();
+      context_.collector_work.notify_one();
       tend_log(now);
     }
-    if (!has_chores() && !engine_.stopping) {
-      dozing_ = true;
-      co_await work_.wait_for(kLongestDoze);
-      dozing_ = false;
+    if (!has_chores() && !context_.stopping) {
+      co_await context_.housekeeper_doze.sleep_until_interrupted(kLongestDoze);
     }
   }
 }
 
 void Housekeeper::tend_log(Instant now) {
-  Journal& journal = engine_.journal;
-  if (std::exchange(last_log_end_, journal.end()) != journal.end()) log_quiet_since_ = now;
-  if (now - log_quiet_since_ >= kConfirmAfter) journal.confirm_last_commit();
-  if (!engine_.budget.allows(blocks_to_bytes(1))) return;
+  if (std::exchange(last_log_end_, journal_.end()) != journal_.end()) log_quiet_since_ = now;
+  if (now - log_quiet_since_ >= kConfirmAfter) journal_.confirm_last_commit();
+  if (!context_.budget.allows(blocks_to_bytes(1))) return;
 
-  if (!journal.is_durable(commit_wanted_for_) &&
-      now - commit_wanted_since_.value_or(now) >= patience()) {
-    journal.commit_soon();
+  if (now - journal_.deferred_since().value_or(now) >= patience()) {
+    journal_.commit_soon();
   }
   if (!sweeping_ && now - last_intent_sweep_ >= 3 * patience()) {
     last_intent_sweep_ = now;
     sweeping_ = true;
-    engine_.workers.spawn(clear_intents());
+    context_.workers.spawn(clear_intents());
   }
 }
 
 Task<> Housekeeper::clear_intents() {
-  // Not over the bound volumes: a detach may change that list while this waits.
-  for (const std::unique_ptr<Volume>& place : engine_.volume_table) {
+  for (const std::unique_ptr<Volume>& place : volumes_.all()) {
     if (!place) continue;
     Volume& volume = *place;
     const IntentMap::Regions idle = volume.intents.take_idle();
@@ -90,9 +85,9 @@ Task<> Housekeeper::clear_intents() {
     const Gate::Pass pass(volume.requests);
     const Status flushed = co_await volume.flush_client_writes();
     if (!flushed.ok()) continue;
-    co_await engine_.journal.wait_for_room();
+    co_await journal_.wait_for_room();
     volume.intents.unmark(idle);
-    want_commit();
+    journal_.commit_eventually();
   }
   sweeping_ = false;
 }

@@ -1,9 +1,13 @@
 #pragma once
 
-#include <optional>
-
+#include "ftl/background/collector.h"
+#include "ftl/background/destager.h"
+#include "ftl/common/context.h"
+#include "ftl/disks/volume_table.h"
+#include "ftl/ssd/flash.h"
 #include "ftl/ssd/journal.h"
-#include "io/wait_queue.h"
+#include "ftl/store/appender.h"
+#include "ftl/store/pinned_ranges.h"
 
 namespace tenure {
 
@@ -11,16 +15,11 @@ namespace tenure {
 /// marks, and lets the policy expire containers. It sleeps longer while there is nothing to do.
 class Housekeeper {
  public:
-  explicit Housekeeper(Engine& engine);
+  Housekeeper(Context& context, Flash& flash, Journal& journal, VolumeTable& volumes,
+              Appender& appender, PinnedRanges& pinned, Destager& destager, Collector& collector);
 
-  /// Something was logged that nobody waits for, but that a crash should not undo for long.
-  void want_commit();
-  void note_request() {
-    if (dozing_) work_.notify_one();
-  }
-
+  /// Until the context stops and its doze is woken.
   Task<> run();
-  void stop() { work_.notify_all(); }
 
  private:
   [[nodiscard]] Duration patience() const;
@@ -28,15 +27,18 @@ class Housekeeper {
   void tend_log(Instant now);
   Task<> clear_intents();
 
-  Engine& engine_;
-  std::optional<Instant> commit_wanted_since_;
-  LogPosition commit_wanted_for_{};
+  Context& context_;
+  Flash& flash_;
+  Journal& journal_;
+  VolumeTable& volumes_;
+  Appender& appender_;
+  PinnedRanges& pinned_;
+  Destager& destager_;
+  Collector& collector_;
   LogPosition last_log_end_{};
   Instant log_quiet_since_;
   Instant last_intent_sweep_;
   bool sweeping_ = false;
-  bool dozing_ = false;
-  WaitQueue work_;
 };
 
 }  // namespace tenure

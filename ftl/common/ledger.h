@@ -5,7 +5,7 @@
 #include <string>
 
 #include "base/result.h"
-#include "ftl/format/superblock.h"
+#include "ftl/format/page.h"
 #include "io/task.h"
 
 namespace tenure {
@@ -16,7 +16,7 @@ struct LedgerEntry {
   bool may_be_dirty = false;  ///< That cache may hold data that the disk lacks.
   /// The disk took writes that the cache missed, so its clean blocks are void; and its dirty
   /// blocks too, unless `may_be_dirty`.
-  bool left_behind = false;
+  bool missed_writes = false;
 
   bool operator==(const LedgerEntry&) const = default;
 };

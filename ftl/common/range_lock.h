@@ -3,28 +3,10 @@
 #include <boost/intrusive/list.hpp>
 #include <cstdint>
 
-#include "base/block_key.h"
+#include "ftl/common/block_range.h"
 #include "io/loop.h"
 
 namespace tenure {
-
-/// Consecutive blocks of one volume.
-struct BlockRange {
-  BlockKey first;
-  uint64_t count = 0;
-
-  /// The blocks that the extent touches.
-  static BlockRange touched_by(VolumeId volume, Extent extent) {
-    const uint64_t first = extent.offset.value / kBlockSize;
-    return {BlockKey(volume, first), (extent.end().value + kBlockSize - 1) / kBlockSize - first};
-  }
-
-  [[nodiscard]] uint64_t end_bits() const { return first.bits() + count; }
-  [[nodiscard]] Extent extent() const { return {first.offset(), blocks_to_bytes(count)}; }
-  [[nodiscard]] bool overlaps(const BlockRange& other) const {
-    return first.bits() < other.end_bits() && other.first.bits() < end_bits();
-  }
-};
 
 /// Orders work on overlapping ranges: first come first served, and readers together.
 class RangeLocks {

@@ -9,7 +9,9 @@
 #include "base/block_key.h"
 #include "base/budget_spec.h"
 #include "base/mode.h"
-#include "ftl/format/superblock.h"
+#include "ftl/common/options.h"
+#include "ftl/format/layout.h"
+#include "ftl/format/page.h"
 #include "policies/policy.h"
 
 namespace tenure {
@@ -75,6 +77,13 @@ struct FlashCounters {
     for (const Bytes bytes : written) total += bytes;
     return total;
   }
+};
+
+/// The outcome of writing dirty data to the disks.
+struct WriteOutReport {
+  Status status;
+  Bytes written;
+  std::vector<VolumeExtent> failed;  ///< Still dirty; merged, sorted, and at most 1,000.
 };
 
 /// What the last start found.

@@ -114,7 +114,7 @@ class Binder {
 
   /// Whether the ledger says that the disk has everything and has gone on without this cache.
   [[nodiscard]] bool was_released(const std::optional<LedgerEntry>& entry) const {
-    return entry == LedgerEntry{.cache = cache_, .left_behind = true};
+    return entry == LedgerEntry{.cache = cache_, .missed_writes = true};
   }
 
   Status check_missing(const Binding& binding) const {
@@ -173,7 +173,7 @@ class Binder {
     }
     // After a crash, only the ledger can say that the cache missed no write.
     const bool vouched =
-        image_.lost_pages == 0 && (entry ? !entry->left_behind : image_.last.stopped);
+        image_.lost_pages == 0 && (entry ? !entry->missed_writes : image_.last.stopped);
     binding.changed = (entry && entry->cache != cache_) || disk.identity != binding.record.identity;
     if (!binding.changed) {
       binding.changed =

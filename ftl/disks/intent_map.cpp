@@ -25,7 +25,8 @@ IntentMap::Writing::~Writing() {
   }
 }
 
-// Either will do: that the drops are durable, or that the mark is.
+// Recovery must not trust an outdated copy. Either a durable Drop record or a durable mark on its
+// region prevents that, so the earlier of the two is enough.
 LogPosition IntentMap::Writing::must_be_durable() const {
   LogPosition position{};
   for (size_t i = first_; i <= last_; ++i) {

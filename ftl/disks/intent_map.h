@@ -3,7 +3,7 @@
 #include <array>
 #include <bitset>
 
-#include "ftl/common/range_lock.h"
+#include "ftl/common/block_range.h"
 #include "ftl/ssd/journal.h"
 
 namespace tenure {

@@ -4,18 +4,19 @@
 #include <utility>
 
 #include "base/log.h"
-#include "ftl/engine/engine.h"
 
 namespace tenure {
 
-Volume::Volume(Engine& engine, VolumeRecord record, Device* disk)
-    : intents(engine.journal, record),
-      requests(engine.loop),
-      engine_(engine),
+Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk)
+    : intents(journal, record),
+      requests(context.loop),
+      context_(context),
+      flash_(flash),
+      journal_(journal),
       record_(std::move(record)),
       disk_(disk),
-      ledger_mutex_(engine.loop) {
-  if (disk != nullptr) flushes_.emplace(engine.loop, *disk);
+      ledger_mutex_(context.loop) {
+  if (disk != nullptr) flushes_.emplace(context.loop, *disk);
 }
 
 VolumeRecord Volume::record() const {
@@ -31,7 +32,7 @@ VolumeStats Volume::stats() const {
           .identity = record_.identity,
           .size = size(),
           .rotational = disk_->info().rotational,
-          .cached = blocks_to_bytes(engine_.flash.failed() ? dirty_blocks : cached_blocks),
+          .cached = blocks_to_bytes(flash_.failed() ? dirty_blocks : cached_blocks),
           .dirty = blocks_to_bytes(dirty_blocks),
           .flush_failed = lost_client_writes(),
           .counters = counters};
@@ -43,31 +44,31 @@ void Volume::rebind(const std::string& name) {
   record_.size = usable_size(disk_->info());
   record_.fingerprint.reset();
   intents.reset(record_.size);
-  engine_.journal.append(record());
+  journal_.append(record());
 }
 
 Task<Status> Volume::read(Offset offset, std::span<std::byte> data) {
   counters.disk_read_bytes += Bytes{data.size()};
-  co_return note(co_await disk_->read(offset, data));
+  co_return count_error(co_await disk_->read(offset, data));
 }
 
 Task<Status> Volume::write(Offset offset, std::span<const std::byte> data) {
   counters.disk_written_bytes += Bytes{data.size()};
-  co_return note(co_await disk_->write(offset, data));
+  co_return count_error(co_await disk_->write(offset, data));
 }
 
-Status Volume::note(Status status) {
+Status Volume::count_error(Status status) {
   if (status.ok()) return status;
   ++counters.disk_errors;
-  if (engine_.complaints.allow(engine_.loop.now())) log_error("{}: {}", name(), status.message());
+  if (context_.may_complain()) log_error("{}: {}", name(), status.message());
   return status;
 }
 
 Task<Status> Volume::flush(uint64_t failures_before) {
   const uint64_t ended = client_writes_ended_;
   const uint64_t failures = flushes_->failures();
-  // It flushes even after an earlier failure, so that what it says about clients' writes holds.
-  const Status status = note(co_await flushes_->flush(failures));
+  // Flush even if the caller's writes have failed already: client writes are accounted for below.
+  const Status status = count_error(co_await flushes_->flush(failures));
   if (status.ok()) {
     client_writes_flushed_ = std::max(client_writes_flushed_, ended);
   } else if (client_writes_begun_ > client_writes_flushed_ && lost_writes_.ok()) {
@@ -89,18 +90,18 @@ Task<Status> Volume::flush_client_writes() {
 }
 
 Task<Status> Volume::outdate_clean_copies(LogPosition position) {
-  const Status status = co_await engine_.journal.commit(position);
-  if (!engine_.flash.failed()) co_return status;
+  const Status status = co_await journal_.commit(position);
+  if (!flash_.failed()) co_return status;
   co_return co_await update_ledger();
 }
 
 LedgerEntry Volume::wanted_ledger_entry() const {
-  const bool failed = engine_.flash.failed();
-  const bool writes_back = engine_.mode == Mode::kWriteBack && !closing;
-  const bool log_says_dirty = !engine_.journal.is_durable(last_dirty_record);
-  return {.cache = engine_.id,
+  const bool failed = flash_.failed();
+  const bool writes_back = context_.mode == Mode::kWriteBack && !closing;
+  const bool log_says_dirty = !journal_.is_durable(last_dirty_record);
+  return {.cache = context_.id,
           .may_be_dirty = dirty_blocks > 0 || (!failed && (writes_back || log_says_dirty)),
-          .left_behind = failed || left_behind};
+          .missed_writes = failed || missed_writes};
 }
 
 Task<Status> Volume::update_ledger() {
@@ -109,14 +110,14 @@ Task<Status> Volume::update_ledger() {
   while (in_ledger_ != wanted_ledger_entry()) {
     const LedgerEntry entry = wanted_ledger_entry();
     in_ledger_.reset();
-    TENURE_CO_TRY(engine_.ledger.store(record_.identity, entry));
+    TENURE_CO_TRY(context_.ledger.store(record_.identity, entry));
     in_ledger_ = entry;
   }
   co_return Status();
 }
 
 bool Volume::accepts_dirty() const {
-  return engine_.mode == Mode::kWriteBack && !closing && !engine_.flash.failed() && in_ledger_ &&
+  return context_.mode == Mode::kWriteBack && !closing && !flash_.failed() && in_ledger_ &&
          in_ledger_->may_be_dirty;
 }
 

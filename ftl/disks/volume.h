@@ -3,12 +3,15 @@
 #include <optional>
 #include <string>
 
+#include "ftl/common/context.h"
 #include "ftl/common/flush_group.h"
 #include "ftl/common/ledger.h"
 #include "ftl/common/options.h"
 #include "ftl/common/stats.h"
 #include "ftl/disks/intent_map.h"
 #include "ftl/disks/run_detector.h"
+#include "ftl/ssd/flash.h"
+#include "ftl/ssd/journal.h"
 #include "io/gate.h"
 #include "io/mutex.h"
 
@@ -23,7 +26,7 @@ inline Bytes usable_size(const DeviceInfo& disk) {
 class Volume {
  public:
   /// `disk` is null for a volume that is only being forgotten.
-  Volume(Engine& engine, VolumeRecord record, Device* disk);
+  Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk);
 
   [[nodiscard]] VolumeId id() const { return record_.id; }
   [[nodiscard]] const std::string& name() const { return record_.name; }
@@ -43,7 +46,7 @@ class Volume {
   Task<Status> read(Offset offset, std::span<std::byte> data);
   Task<Status> write(Offset offset, std::span<const std::byte> data);
   /// Counts and logs a failed disk operation, and returns it.
-  Status note(Status status);
+  Status count_error(Status status);
 
   /// Bracket each change of the disk that a client's FLUSH must cover.
   void begin_client_write() { ++client_writes_begun_; }
@@ -56,8 +59,9 @@ class Volume {
   [[nodiscard]] uint64_t flush_failures() const { return flushes_->failures(); }
   Task<Status> flush(uint64_t failures_before);
 
-  /// Makes the log prefix durable or, with the cache out of service, records in the ledger that it
-  /// was left behind. After that, no crash can bring back a clean copy that the prefix ends.
+  /// Call before a disk write that makes clean copies stale, with the position of the records that
+  /// invalidate them. Commits those or, if the cache has failed, sets `missed_writes` in the
+  /// ledger.
   Task<Status> outdate_clean_copies(LogPosition position);
   /// Brings the ledger up to date with the mode, the dirty data and the health of the cache.
   Task<Status> update_ledger();
@@ -76,12 +80,14 @@ class Volume {
   uint64_t dirty_blocks = 0;
   LogPosition last_dirty_record{};  ///< What a FLUSH must commit.
   bool closing = false;             ///< Takes no more dirty data.
-  bool left_behind = false;         ///< Its clean blocks are not to be trusted after a crash.
+  bool missed_writes = false;       ///< Its clean blocks are not to be trusted after a crash.
 
  private:
   [[nodiscard]] LedgerEntry wanted_ledger_entry() const;
 
-  Engine& engine_;
+  Context& context_;
+  Flash& flash_;
+  Journal& journal_;
   VolumeRecord record_;
   Device* disk_;
   std::optional<FlushGroup> flushes_;

@@ -10,27 +10,27 @@ namespace {
 
 /// Saved state starts with the policy's name and a zero byte.
 std::span<const std::byte> state_prefix(const Engine& engine) {
-  const std::string& name = engine.options.policy.name;
+  const std::string& name = engine.context.options.policy.name;
   return std::as_bytes(std::span(name.c_str(), name.size() + 1));
 }
 
 void restore_learned_state(Engine& engine, const LogImage& image) {
   if (image.last.epoch > 0) {
-    engine.budget.resume(static_cast<double>(image.last.budget_balance),
-                         engine.loop.wall_time() - image.last.written_at);
+    engine.context.budget.resume(static_cast<double>(image.last.budget_balance),
+                                 engine.context.loop.wall_time() - image.last.written_at);
   }
   const std::span<const std::byte> state = image.policy_state;
   const std::span<const std::byte> prefix = state_prefix(engine);
   if (image.last.stopped && state.size() >= prefix.size() &&
       std::ranges::equal(prefix, state.first(prefix.size()))) {
-    engine.policy->restore(state.subspan(prefix.size()));
+    engine.context.policy->restore(state.subspan(prefix.size()));
   }
 }
 
 void log_learned_state(Engine& engine) {
   constexpr size_t kPieceSize = kPagePayloadSize / 4 - 8;
   const std::span<const std::byte> prefix = state_prefix(engine);
-  std::vector<std::byte> state = engine.policy->save();
+  std::vector<std::byte> state = engine.context.policy->save();
   TENURE_CHECK(state.size() <= Policy::kMaxSavedState);
   state.insert(state.begin(), prefix.begin(), prefix.end());
   for (size_t at = 0; at < state.size(); at += kPieceSize) {
@@ -40,23 +40,24 @@ void log_learned_state(Engine& engine) {
   }
 }
 
-// The reasons for distrust may not outlast the first new log page, so the ledger takes them over.
+// The first new log page hides the evidence that made a disk's blocks untrusted. Record that
+// verdict in the ledger first, in case a crash comes before the blocks are dropped.
 Task<Status> record_distrust(Engine& engine, const Binding& binding) {
-  Volume& volume = engine.volume(binding.record.id);
+  Volume& volume = engine.volumes[binding.record.id];
   if (binding.disk.device == nullptr) co_return Status();
   volume.assume_ledger(binding.in_ledger);
   if (binding.trust == Binding::Trust::kAll || binding.is_new) co_return Status();
   const LedgerEntry entry{
-      .cache = engine.id,
+      .cache = engine.context.id,
       .may_be_dirty = binding.trust == Binding::Trust::kDirtyOnly && volume.dirty_blocks > 0,
-      .left_behind = true};
-  TENURE_CO_TRY(engine.ledger.store(binding.disk.device->info().identity, entry));
+      .missed_writes = true};
+  TENURE_CO_TRY(engine.context.ledger.store(binding.disk.device->info().identity, entry));
   volume.assume_ledger(entry);
   co_return Status();
 }
 
 Task<Status> bind_volume(Engine& engine, const Binding& binding) {
-  Volume& volume = engine.volume(binding.record.id);
+  Volume& volume = engine.volumes[binding.record.id];
   if (binding.disk.device == nullptr) {
     co_await volume.requests.close();
     co_return co_await engine.unbind(volume);
@@ -79,7 +80,7 @@ Task<Status> bind_volume(Engine& engine, const Binding& binding) {
 
 /// The outcome of a step that writes to the cache device, as far as the start is concerned.
 Status after_flash_step(Engine& engine, const Status& status) {
-  if (status.ok() || !engine.options.accept_read_only) return status;
+  if (status.ok() || !engine.context.options.accept_read_only) return status;
   engine.flash.fail(status);
   return {};
 }
@@ -106,17 +107,17 @@ Task<Status> recover(Engine& engine, const LogImage& image, const std::vector<Bi
   for (const Binding& binding : bindings) TENURE_CO_TRY(record_distrust(engine, binding));
   Status status = after_flash_step(engine, co_await begin_log(engine));
   if (!status.ok()) co_return status;
-  engine.tasks.spawn(engine.journal.run());
+  engine.context.tasks.spawn(engine.journal.run());
   for (const Binding& binding : bindings) TENURE_CO_TRY(bind_volume(engine, binding));
   status = after_flash_step(engine, co_await commit_recovery(engine, image));
   if (!status.ok()) co_return status;
-  co_return co_await engine.update_ledgers();
+  co_return co_await engine.volumes.update_ledgers();
 }
 
 Task<> end_tasks(Engine& engine) {
   engine.appender.stop();
   engine.journal.stop();
-  co_await engine.tasks.wait_for_at_most(0);
+  co_await engine.context.tasks.wait_for_at_most(0);
 }
 
 /// Flushes the disk, so that no region need stay marked, and fingerprints it.
@@ -135,7 +136,7 @@ Task<Status> settle_disk(Engine& engine, Volume& volume) {
 }  // namespace
 
 Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Binding> bindings) {
-  for (const Binding& binding : bindings) engine.add_volume(binding.record, binding.disk.device);
+  for (const Binding& binding : bindings) engine.volumes.add(binding.record, binding.disk.device);
   engine.catalog.count_recovered();
   restore_learned_state(engine, image);
   engine.recovery.clean_stop = image.last.stopped;
@@ -148,45 +149,46 @@ Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Bin
     co_return status;
   }
   engine.catalog.introduce_to_policy();
-  engine.tasks.spawn(engine.appender.run());
-  engine.workers.spawn(engine.collector.run());
-  engine.workers.spawn(engine.destager.run());
-  engine.workers.spawn(engine.housekeeper.run());
+  engine.context.tasks.spawn(engine.appender.run());
+  engine.context.workers.spawn(engine.collector.run());
+  engine.context.workers.spawn(engine.destager.run());
+  engine.context.workers.spawn(engine.housekeeper.run());
   co_return Status();
 }
 
 Task<Status> stop_engine(Engine& engine) {
   co_await engine.detaches.close();
-  for (Volume* volume : engine.volumes) volume->closing = true;
-  engine.progress.notify_all();
-  for (const std::unique_ptr<Volume>& volume : engine.volume_table) {
+  for (Volume* volume : engine.volumes.bound()) volume->closing = true;
+  engine.context.progress.notify_all();
+  for (const std::unique_ptr<Volume>& volume : engine.volumes.all()) {
     if (volume) co_await volume->requests.close();
   }
   // If the cache fails to take its last dirty blocks, the disks still can.
-  Status status = co_await engine.appender.write_out(Appender::Which::kAll);
+  Status status = co_await engine.appender.make_durable(Appender::Which::kAll);
   status.update(co_await engine.journal.commit(engine.journal.end()));
   if (engine.flash.failed()) {
-    const WriteOutReport report = co_await engine.destager.write_out();
+    const WriteOutReport report = co_await engine.destager.destage_all();
     status = report.status;
   }
 
-  engine.stopping = true;
-  engine.collector.wake();
+  engine.context.stopping = true;
+  engine.context.collector_work.notify_one();
   engine.destager.stop();
-  engine.housekeeper.stop();
-  co_await engine.workers.wait_for_at_most(0);
+  engine.context.housekeeper_doze.wake();
+  co_await engine.context.workers.wait_for_at_most(0);
   // Only copy-forward can have added blocks since, and their older copies are in the log.
-  static_cast<void>(co_await engine.appender.write_out(Appender::Which::kAll));
-  static_cast<void>(co_await engine.journal.commit(engine.journal.mark()));
+  static_cast<void>(co_await engine.appender.make_durable(Appender::Which::kAll));
+  static_cast<void>(co_await engine.journal.commit(engine.journal.reserve_position()));
   co_await end_tasks(engine);
 
-  for (Volume* volume : engine.volumes) status.update(co_await settle_disk(engine, *volume));
+  for (Volume* volume : engine.volumes.bound())
+    status.update(co_await settle_disk(engine, *volume));
   if (!engine.flash.failed()) {
     log_learned_state(engine);
     const Status finished = co_await engine.journal.finish();
     if (!finished.ok()) engine.flash.fail(finished);
   }
-  for (Volume* volume : engine.volumes) status.update(co_await volume->update_ledger());
+  for (Volume* volume : engine.volumes.bound()) status.update(co_await volume->update_ledger());
   co_return status;
 }
 

@@ -12,21 +12,21 @@ namespace tenure {
 
 /// What each slot holds, and a chained hash table from block to slot: 20 bytes a slot.
 ///
-/// A block has at most one current copy. Until a dirty copy is in the log, those that it replaces
-/// stay behind it as shadows, newest first, because a crash would bring one of them back.
+/// A block has at most one current copy. A dirty copy that is replaced becomes a shadow: it keeps
+/// its slot until its replacement is logged, because recovery would still use it.
 class BlockIndex {
  public:
   struct Entry {
     uint64_t key_bits : BlockKey::kBits;
     bool used : 1;
     bool shadow : 1;
-    bool logged : 1;    ///< On flash and in the log. Otherwise still in a write buffer.
-    bool dirty : 1;     ///< The disk lacks it.
-    bool tide : 1;      ///< Of a dirty block: which of the two destage passes takes it.
-    bool captured : 1;  ///< This very data is on its way to the disk.
-    bool damaged : 1;   ///< Already reported as unreadable.
-    uint32_t value;     ///< The checksum if logged; otherwise the write buffer's number.
-    uint32_t next;      // 1 + the next slot of the chain, or 0.
+    bool logged : 1;      ///< On flash and in the log. Otherwise still in a write buffer.
+    bool dirty : 1;       ///< The disk lacks it.
+    bool generation : 1;  ///< Of a dirty block: which destage pass takes it.
+    bool captured : 1;    ///< Destage has read this version of the data.
+    bool damaged : 1;     ///< Already reported as unreadable.
+    uint32_t value;       ///< The checksum if logged; otherwise the write buffer's number.
+    uint32_t next;        // 1 + the next slot of the chain, or 0.
 
     [[nodiscard]] BlockKey key() const { return BlockKey::from_bits(key_bits); }
     [[nodiscard]] bool current() const { return used && !shadow; }

@@ -13,8 +13,8 @@
 
 #include "base/block_key.h"
 #include "ftl/format/page.h"
-#include "ftl/format/superblock.h"
 #include "ftl/format/wire.h"
+#include "policies/policy.h"
 
 namespace tenure {
 

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "ftl/format/block_index.h"
+#include "ftl/format/layout.h"
 #include "ftl/format/log_format.h"
 
 namespace tenure {

@@ -150,9 +150,9 @@ class LogReader {
     }
   }
 
-  // A page that cannot be read is not known to be absent: the log may go on there, and be readable
-  // again one day. What is written from now on must win then. So it takes an epoch far beyond any
-  // that is hidden, and starts on a container's first page, which every probe reads.
+  // An unreadable page just past the end may hide more of the log, and may become readable later.
+  // New pages must outrank it. So they get a far higher epoch, and begin on a container's first
+  // page, which every probe reads.
   void suspect_unreadable_end() {
     constexpr uint64_t kEpochLeap = uint64_t{1} << 32U;
     const uint64_t ring = layout_.log_pages();

@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "ftl/format/log_image.h"
+#include "ftl/format/superblock.h"
 #include "io/device.h"
 
 namespace tenure {

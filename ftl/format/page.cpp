@@ -1,5 +1,7 @@
 #include "ftl/format/page.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <array>
 #include <cstring>
@@ -36,6 +38,8 @@ bool body_is_intact(Page page) {
 }
 
 }  // namespace
+
+std::string to_string(CacheId id) { return fmt::format("{:016x}", raw(id)); }
 
 void protect_page(Page page) {
   FieldWriter(page.subspan(kPageBodySize)).put(crc32c(page.first(kPageBodySize)));

@@ -3,10 +3,17 @@
 #include <cstddef>
 #include <cstdint>
 #include <span>
+#include <string>
 
 #include "base/units.h"
 
 namespace tenure {
+
+/// Tells one formatting of a cache from every other.
+enum class CacheId : uint64_t {};
+
+/// Sixteen hexadecimal digits.
+std::string to_string(CacheId id);
 
 /// All metadata is kept in pages: a body, its CRC32C, and one sector of parity over both.
 using Page = std::span<std::byte, kBlockSize>;

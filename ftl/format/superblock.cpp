@@ -88,8 +88,6 @@ Task<Status> erase_cache(Device& flash, Layout layout, std::span<const std::byte
 
 }  // namespace
 
-std::string to_string(CacheId id) { return fmt::format("{:016x}", raw(id)); }
-
 Task<Status> format_cache(Device& flash, Layout layout, CacheId id) {
   AlignedBuffer buffer(kSuperblockCopies * kBlockSize);
   TENURE_CO_TRY(erase_cache(flash, layout, buffer.span()));

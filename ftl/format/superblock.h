@@ -1,18 +1,12 @@
 #pragma once
 
 #include <cstdint>
-#include <string>
 
 #include "ftl/format/layout.h"
+#include "ftl/format/page.h"
 #include "io/device.h"
 
 namespace tenure {
-
-/// Tells one formatting of a cache from every other.
-enum class CacheId : uint64_t {};
-
-/// Sixteen hexadecimal digits.
-std::string to_string(CacheId id);
 
 inline constexpr uint32_t kFormatVersion = 1;
 

@@ -3,7 +3,7 @@
 namespace tenure {
 
 bool Admissions::try_store(const Appender::Block& block) {
-  if (!engine_.budget.allows(blocks_to_bytes(1))) {
+  if (!engine_.context.budget.allows(blocks_to_bytes(1))) {
     const std::optional<Slot> slot = engine_.catalog.find(block.key);
     if (!slot || !engine_.appender.is_rewritable(*slot)) {
       ++engine_.flash.counters.skipped_for_budget;
@@ -25,10 +25,10 @@ Task<> Admissions::offer_again(Appender::Block block) {
   for (int turn = 0; !engine_.flash.failed(); ++turn) {
     if (patience_ == Patience::kAFewTurns) {
       if (turn == kTurns) break;
-      co_await engine_.loop.yield();
+      co_await engine_.context.loop.yield();
     } else {
-      if (engine_.stopping || engine_.collector.is_stuck()) break;
-      co_await engine_.progress.wait();
+      if (engine_.context.stopping || engine_.collector.is_stuck()) break;
+      co_await engine_.context.progress.wait();
     }
     // Another reader of the same block may have been first.
     if (engine_.catalog.find(block.key) || try_store(block)) co_return;

@@ -17,7 +17,7 @@ Task<CopiesMet> drop_copies(Engine& engine, Volume& volume, BlockRange range, Do
   CopiesMet met;
   for (uint64_t i = 0; i < range.count && (volume.cached_blocks > 0 || engine.dram.enabled());
        ++i) {
-    if (i % kScanStep == kScanStep - 1) co_await engine.loop.yield();
+    if (i % kScanStep == kScanStep - 1) co_await engine.context.loop.yield();
     if (!engine.journal.has_room()) co_await engine.journal.wait_for_room();
     engine.dram.remove(range.first + i);
     const std::optional<Slot> slot = engine.catalog.find(range.first + i);
@@ -36,7 +36,7 @@ Task<CopiesMet> drop_copies(Engine& engine, Volume& volume, BlockRange range, Do
 // A disk may ignore a discard, and would then show what the dirty blocks had replaced.
 Task<Status> zero_under_dirty(Engine& engine, Volume& volume, BlockRange range) {
   for (uint64_t begin = 0, end = 1; begin < range.count; begin = end++) {
-    if (begin % kScanStep == kScanStep - 1) co_await engine.loop.yield();
+    if (begin % kScanStep == kScanStep - 1) co_await engine.context.loop.yield();
     if (!engine.catalog.find_dirty(range.first + begin)) continue;
     while (end < range.count && end - begin < kScanStep &&
            engine.catalog.find_dirty(range.first + end)) {
@@ -44,7 +44,7 @@ Task<Status> zero_under_dirty(Engine& engine, Volume& volume, BlockRange range) 
     }
     const BlockRange run{range.first + begin, end - begin};
     const Status status = co_await volume.disk().write_zeroes(run.extent(), true);
-    if (!status.ok()) co_return volume.note(status);
+    if (!status.ok()) co_return volume.count_error(status);
   }
   co_return Status();
 }
@@ -56,9 +56,9 @@ Task<Status> carry_out(Volume& volume, const DiskChange& change) {
   if (change.kind == Kind::kWrite) {
     status = co_await volume.write(change.extent.offset, change.data);
   } else if (change.kind == Kind::kDiscard) {
-    status = volume.note(co_await volume.disk().discard(change.extent));
+    status = volume.count_error(co_await volume.disk().discard(change.extent));
   } else {
-    status = volume.note(
+    status = volume.count_error(
         co_await volume.disk().write_zeroes(change.extent, change.kind == Kind::kZeroAndUnmap));
   }
   volume.end_client_write();
@@ -69,12 +69,12 @@ Task<Status> carry_out(Volume& volume, const DiskChange& change) {
 // what replaces it.
 Task<Status> change_under_dirty(Engine& engine, Volume& volume, const DiskChange& change,
                                 BlockRange range) {
-  RangeLocks::Lock lock(engine.disk_locks, range, RangeLocks::Kind::kExclusive);
+  RangeLocks::Lock lock(engine.volumes.disk_locks, range, RangeLocks::Kind::kExclusive);
   co_await lock.granted();
   // Destage may have written these blocks already. It must not call them clean after this change,
   // or the cache would serve what the disk no longer has.
   for (uint64_t i = 0; i < range.count; ++i) {
-    if (i % kScanStep == kScanStep - 1) co_await engine.loop.yield();
+    if (i % kScanStep == kScanStep - 1) co_await engine.context.loop.yield();
     if (const auto slot = engine.catalog.find_dirty(range.first + i))
       engine.catalog.uncapture(*slot);
   }

@@ -56,9 +56,9 @@ class BlockRead {
       if (caching && request_.volume.is_cacheable(key)) {
         const Access& access = accesses.to(key, slot);
         decisions_[i] = Decision::ask(request_, access);
-        decisions_[i].store &= !slot;
+        decisions_[i].to_flash &= !slot;
         frame = access.frame;
-        may_admit_ |= decisions_[i].store || decisions_[i].to_dram || frame;
+        may_admit_ |= decisions_[i].to_flash || decisions_[i].to_dram || frame;
       }
       sources_[i] = locate(slot, frame, block_at(data_, i));
       misses_ += sources_[i].state == BlockSource::State::kAbsent ? 1 : 0;
@@ -85,7 +85,7 @@ class BlockRead {
   }
 
   Task<Status> read_both() {
-    TaskGroup reads(engine_.loop);
+    TaskGroup reads(engine_.context.loop);
     for (size_t begin = 0, end = 1; begin < range_.count; begin = end++) {
       if (sources_[begin].state != BlockSource::State::kAbsent) continue;
       while (end < range_.count && sources_[end].state == BlockSource::State::kAbsent) ++end;
@@ -96,7 +96,7 @@ class BlockRead {
   }
 
   Task<Status> replace_bad(size_t i) {
-    Status status = engine_.reader.give_up(range_.first + i, sources_[i].slot);
+    Status status = engine_.reader.handle_bad_block(range_.first + i, sources_[i].slot);
     sources_[i].state = BlockSource::State::kAbsent;
     if (status.ok()) status = co_await read_disk(i, i + 1);
     co_return status;
@@ -125,7 +125,7 @@ class BlockRead {
         engine_.dram.remove(block.key);
       }
       // Another reader of the same block may have been first.
-      if (!decisions_[i].store || engine_.catalog.find(block.key)) continue;
+      if (!decisions_[i].to_flash || engine_.catalog.find(block.key)) continue;
       if (!admissions.offer(block)) co_await admissions.offer_again(block);
     }
   }

@@ -3,16 +3,17 @@
 namespace tenure {
 
 Request Request::begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind) {
-  engine.housekeeper.note_request();
+  engine.context.housekeeper_doze.interrupt();
   // Policies count time in accesses, so a container can expire while nothing is being written.
-  if (kind == Access::Kind::kRead && volume.counters.reads % 64 == 0) engine.collector.wake();
+  if (kind == Access::Kind::kRead && volume.counters.reads % 64 == 0)
+    engine.context.collector_work.notify_one();
   Bytes run_before;
   if (kind != Access::Kind::kPrefetch) {
-    engine.budget.touch(BlockRange::touched_by(volume.id(), extent).count);
+    engine.context.budget.earn_for_blocks(BlockRange::touched_by(volume.id(), extent).count);
     run_before =
         (kind == Access::Kind::kRead ? volume.read_runs : volume.write_runs).observe(extent);
   }
-  return {engine, volume, extent, kind, engine.tick(), run_before};
+  return {engine, volume, extent, kind, engine.context.tick(), run_before};
 }
 
 bool Request::is_aligned(Extent step, const std::byte* data) const {

@@ -74,18 +74,18 @@ class Accesses {
 struct Decision {
   static Decision ask(const Request& request, const Access& access) {
     Engine& engine = request.engine;
-    const Verdict verdict = engine.policy->admit(access);
+    const Verdict verdict = engine.context.policy->admit(access);
     const bool to_dram = engine.dram.wants(access);
-    const bool store = verdict.store || access.kind == Access::Kind::kPrefetch ||
-                       access.rewritable || engine.retentions.holds(access.key, request.now);
-    return {verdict.placement.ticket, verdict.placement.stream, store && access.storable,
+    const bool to_flash = verdict.store || access.kind == Access::Kind::kPrefetch ||
+                          access.rewritable || engine.pinned.holds(access.key, request.now);
+    return {verdict.placement.ticket, verdict.placement.stream, to_flash && access.storable,
             to_dram && access.storable};
   }
   [[nodiscard]] Placement placement() const { return {stream, ticket}; }
 
   uint64_t ticket;
   Stream stream;
-  bool store;
+  bool to_flash;  ///< The block is wanted on flash. It may still be skipped for room or budget.
   bool to_dram;
 };
 

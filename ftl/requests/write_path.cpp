@@ -11,8 +11,8 @@
 namespace tenure {
 namespace {
 
-/// Writes under an exclusive lock. Each block is either absorbed, as dirty data on flash, or goes
-/// to the disk and may then be admitted as a clean copy.
+/// One step of a write, under an exclusive lock: plan, merge, absorb, write to the disk, admit. A
+/// block is either absorbed as dirty data, or goes to the disk and may then be admitted as clean.
 class BlockWrite {
  public:
   /// `blocks` has the client's bytes at their place within whole blocks. `scratch` is the same
@@ -31,29 +31,20 @@ class BlockWrite {
     RangeLocks::Lock lock(engine_.request_locks, range_, RangeLocks::Kind::kExclusive);
     co_await lock.granted();
     plan();
-    if (!whole_[0]) TENURE_CO_TRY(complete(0));
-    if (range_.count > 1 && !whole_[range_.count - 1]) TENURE_CO_TRY(complete(range_.count - 1));
-    const bool has_dram = engine_.dram.enabled();
-    for (size_t i = 0; i < range_.count && has_dram; ++i) engine_.dram.remove(range_.first + i);
-
-    for (size_t i = 0; i < range_.count && writes_back_; ++i) {
-      Absorption absorption = try_absorb(i);
-      while (absorption == Absorption::kLater) {
-        co_await engine_.progress.wait();
-        absorption = try_absorb(i);
-      }
-      absorbed_[i] = absorption == Absorption::kDone;
+    for (const size_t i : {size_t{0}, range_.count - 1}) {
+      if (!whole_[i]) TENURE_CO_TRY(merge(i));
+      if (range_.count == 1) break;
     }
-    if (writes_back_) engine_.destager.wake();
-
+    drop_from_dram();
+    if (writes_back_) co_await absorb();
     for (size_t begin = 0, end = 1; begin < range_.count; begin = end++) {
-      if (absorbed_[begin]) continue;
-      while (end < range_.count && !absorbed_[end]) ++end;
-      TENURE_CO_TRY(write_to_disk(begin, end));
+      if (stored_[begin]) continue;
+      while (end < range_.count && !stored_[end]) ++end;
+      Result<CopiesLeft> left = co_await write_to_disk(begin, end);
+      if (!left.ok()) co_return left.status();
+      co_await admit(begin, end, *left);
     }
-    for (size_t i = 0; i < range_.count && has_dram; ++i) {
-      if (decisions_[i].to_dram && whole_[i]) engine_.dram.insert(range_.first + i, data(i));
-    }
+    admit_to_dram();
     volume_.counters.block_writes += range_.count;
     co_return Status();
   }
@@ -69,12 +60,13 @@ class BlockWrite {
     return {range_.first + i, data(i), decisions_[i].placement(), WriteCause::kClientWrite, dirty};
   }
 
+  /// Asks the policy about each block.
   void plan() {
-    const Bytes cutoff = engine_.options.sequential_cutoff;
+    const Bytes cutoff = engine_.context.options.sequential_cutoff;
     const Bytes run = request_.run_before + (step_.end() - request_.extent.offset);
     writes_back_ = volume_.accepts_dirty();
     const bool streams = writes_back_ && cutoff.count > 0 && run > cutoff;
-    const bool stores = engine_.is_caching() && engine_.mode != Mode::kWriteAround;
+    const bool stores = engine_.is_caching() && engine_.context.mode != Mode::kWriteAround;
     whole_.set();
     for (const size_t i : {size_t{0}, range_.count - 1}) {
       whole_[i] = request_.part_of(range_.first + i).count == kBlockSize;
@@ -90,25 +82,26 @@ class BlockWrite {
       access.storable = stores && (!streams || dirty);
       decisions_[i] = Decision::ask(request_, access);
       // Part of an uncached block takes a disk read to store, so only the policy may ask for that.
-      const bool absorbs = dirty || (!engine_.budget.limited() && (whole_[i] || access.slot));
-      decisions_[i].store |= access.storable && writes_back_ && absorbs;
+      const bool absorbs =
+          dirty || (!engine_.context.budget.limited() && (whole_[i] || access.slot));
+      decisions_[i].to_flash |= access.storable && writes_back_ && absorbs;
     }
   }
 
   /// Fills in the rest of a partly written block, where that is needed or wanted.
-  Task<Status> complete(size_t i) {
+  Task<Status> merge(size_t i) {
     const BlockKey key = range_.first + i;
     const std::span<std::byte, kBlockSize> old = block_at(scratch_, range_.count);
     const bool must = volume_.disk().info().sector_size.count > kSectorSize;
-    if (!must && !decisions_[i].store && !decisions_[i].to_dram &&
+    if (!must && !decisions_[i].to_flash && !decisions_[i].to_dram &&
         !engine_.catalog.find_dirty(key)) {
       co_return Status();
     }
     Result<bool> cached = co_await read_cached(key, old);
     if (!cached.ok()) co_return cached.status();
     if (!*cached) {
-      const bool affordable = engine_.budget.allows(blocks_to_bytes(1));
-      if (!must && !(decisions_[i].store && affordable)) co_return Status();
+      const bool affordable = engine_.context.budget.allows(blocks_to_bytes(1));
+      if (!must && !(decisions_[i].to_flash && affordable)) co_return Status();
       Status status = co_await volume_.read(key.offset(), old);
       if (!status.ok()) co_return must ? status : Status();
     }
@@ -135,17 +128,32 @@ class BlockWrite {
     BlockSource source = engine_.reader.locate(*slot, into);
     co_await engine_.reader.load({&source, 1}, into);
     if (source.state == BlockSource::State::kLoaded) co_return true;
-    Status status = engine_.reader.give_up(key, *slot);
+    Status status = engine_.reader.handle_bad_block(key, *slot);
     if (!status.ok()) co_return status;
     co_return false;
   }
 
-  // Waiting is the back-pressure. Where it would be in vain, the disk takes the write.
+  /// Stores blocks as dirty. It waits for room, which is the back-pressure on writers, unless room
+  /// cannot come. Blocks that it leaves go to the disk.
+  Task<> absorb() {
+    for (size_t i = 0; i < range_.count; ++i) {
+      Absorption absorption = try_absorb(i);
+      while (absorption == Absorption::kLater) {
+        co_await engine_.context.progress.wait();
+        absorption = try_absorb(i);
+      }
+      stored_[i] = absorption == Absorption::kDone;
+    }
+    engine_.destager.wake();
+  }
+
   Absorption try_absorb(size_t i) {
-    if (!decisions_[i].store || !whole_[i] || !volume_.accepts_dirty()) return Absorption::kNever;
+    if (!decisions_[i].to_flash || !whole_[i] || !volume_.accepts_dirty())
+      return Absorption::kNever;
     const std::optional<Slot> slot = engine_.catalog.find(range_.first + i);
     const bool free_of_cost = slot && engine_.appender.is_rewritable(*slot);
-    if (!free_of_cost && !engine_.budget.allows(blocks_to_bytes(1))) return Absorption::kNever;
+    if (!free_of_cost && !engine_.context.budget.allows(blocks_to_bytes(1)))
+      return Absorption::kNever;
     if (!(slot && engine_.catalog[*slot].dirty) && !engine_.destager.has_room(request_.now)) {
       engine_.destager.wake();
       return engine_.destager.is_stalled() ? Absorption::kNever : Absorption::kLater;
@@ -154,36 +162,50 @@ class BlockWrite {
     return engine_.collector.is_stuck() ? Absorption::kNever : Absorption::kLater;
   }
 
-  Task<Status> write_to_disk(size_t begin, size_t end) {
+  Task<Result<CopiesLeft>> write_to_disk(size_t begin, size_t end) {
     const Offset origin = range_.first.offset();
     const Offset from = whole_[begin] ? origin + blocks_to_bytes(begin)
                                       : std::max(step_.offset, origin + blocks_to_bytes(begin));
     const Offset to = whole_[end - 1] ? origin + blocks_to_bytes(end)
                                       : std::min(step_.end(), origin + blocks_to_bytes(end));
-    const DiskChange change{.extent = {from, to - from},
-                            .data = blocks_.subspan((from - origin).count, (to - from).count),
-                            .spare_rewritable = true};
-    Result<CopiesLeft> left = co_await change_disk(engine_, volume_, change);
-    if (!left.ok()) co_return left.status();
+    return change_disk(engine_, volume_,
+                       {.extent = {from, to - from},
+                        .data = blocks_.subspan((from - origin).count, (to - from).count),
+                        .spare_rewritable = true});
+  }
 
-    // The spared copies are stale now, so they come first, with no wait before the last.
-    for (size_t i = begin; i < end; ++i) {
-      decisions_[i].store &= whole_[i] && engine_.is_caching();
-      if (*left == CopiesLeft::kNone) continue;
+  /// Stores clean copies of blocks that the disk has just taken.
+  Task<> admit(size_t begin, size_t end, CopiesLeft left) {
+    const bool caching = engine_.is_caching();
+    const auto is_due = [&](size_t i) {
+      return caching && decisions_[i].to_flash && whole_[i] && !stored_[i];
+    };
+    // Copies that the disk write spared are stale now. Replace or drop them all before any wait.
+    for (size_t i = begin; i < end && left == CopiesLeft::kSome; ++i) {
       const std::optional<Slot> slot = engine_.catalog.find(range_.first + i);
       if (!slot) continue;
-      if (decisions_[i].store && engine_.appender.is_rewritable(*slot)) {
-        decisions_[i].store = !engine_.appender.try_append(block(i, false));
+      if (is_due(i) && engine_.appender.is_rewritable(*slot)) {
+        stored_[i] = engine_.appender.try_append(block(i, false));
       } else {
         engine_.catalog.drop(*slot, Departure::kOverwritten);
       }
     }
     Admissions admissions(engine_, Admissions::Patience::kAFewTurns);
     for (size_t i = begin; i < end; ++i) {
-      if (!decisions_[i].store || admissions.offer(block(i, false))) continue;
-      co_await admissions.offer_again(block(i, false));
+      if (is_due(i) && !admissions.offer(block(i, false)))
+        co_await admissions.offer_again(block(i, false));
     }
-    co_return Status();
+  }
+
+  void drop_from_dram() {
+    for (size_t i = 0; i < range_.count && engine_.dram.enabled(); ++i)
+      engine_.dram.remove(range_.first + i);
+  }
+
+  void admit_to_dram() {
+    for (size_t i = 0; i < range_.count && engine_.dram.enabled(); ++i) {
+      if (decisions_[i].to_dram && whole_[i]) engine_.dram.insert(range_.first + i, data(i));
+    }
   }
 
   const Request& request_;
@@ -194,8 +216,8 @@ class BlockWrite {
   std::span<const std::byte> blocks_;
   std::span<std::byte> scratch_;
   bool writes_back_ = false;
-  std::bitset<kChunkBlocks> whole_;  // All of the block's new contents are at hand.
-  std::bitset<kChunkBlocks> absorbed_;
+  std::bitset<kChunkBlocks> whole_;   // All of the block's new contents are at hand.
+  std::bitset<kChunkBlocks> stored_;  // The cache holds its new contents.
   std::array<Decision, kChunkBlocks> decisions_;
 };
 

@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <limits>
 
-#include "ftl/engine/engine.h"
-
 namespace tenure {
 namespace {
 
@@ -15,11 +13,13 @@ uint32_t zones_for_data(const DeviceInfo& device) {
 
 }  // namespace
 
-Containers::Containers(Engine& engine, const LogImage& image)
-    : engine_(engine),
+Containers::Containers(Context& context, Flash& flash, Journal& journal, const LogImage& image)
+    : context_(context),
+      flash_(flash),
+      journal_(journal),
       table_(image.containers.size()),
-      open_zone_room_(zones_for_data(engine.flash.device().info())),
-      changed_(engine.loop) {
+      open_zone_room_(zones_for_data(flash.device().info())),
+      changed_(context.loop) {
   counts_[raw(ContainerState::kFree)] = static_cast<uint32_t>(table_.size());
   for (size_t i = 0; i < table_.size(); ++i) {
     const ContainerRecord& record = image.containers[i];
@@ -51,14 +51,14 @@ std::vector<ContainerId> Containers::sort_recovered() {
 }
 
 Task<Status> Containers::close_recovered_zones() {
-  Device& device = engine_.flash.device();
+  Device& device = flash_.device();
   for (uint32_t i = 0; i < table_.size(); ++i) {
-    const Offset zone = engine_.layout.container_offset(ContainerId{i});
+    const Offset zone = context_.layout.container_offset(ContainerId{i});
     Result<Bytes> fill = co_await device.zone_fill(zone);
     if (!fill.ok()) co_return fill.status();
     if (fill->count > 0 && table_[i].used == 0) {
       TENURE_CO_TRY(device.reset_zone(zone));
-    } else if (fill->count > 0 && *fill < engine_.layout.container_size) {
+    } else if (fill->count > 0 && *fill < context_.layout.container_size) {
       TENURE_CO_TRY(device.finish_zone(zone));
     }
   }
@@ -81,9 +81,24 @@ ContainerId Containers::open(Stream stream) {
   container.stream = stream;
   container.written = 0;
   container.logged = 0;
-  container.opened_in_page = engine_.journal.open_page();
-  engine_.journal.append(record(id));
+  container.opened_in_page = journal_.open_page();
+  journal_.append(record(id));
   return id;
+}
+
+bool Containers::request_free(bool for_copy_forward) {
+  if (count(ContainerState::kFree) > (for_copy_forward ? 0 : kSpare)) return true;
+  if (!for_copy_forward) {
+    in_demand_ = true;
+    context_.collector_work.notify_one();
+  }
+  return false;
+}
+
+void Containers::seal(ContainerId id) {
+  set_state(id, ContainerState::kSealed);
+  context_.policy->sealed(id, (*this)[id].stream);
+  context_.collector_work.notify_one();
 }
 
 void Containers::set_state(ContainerId id, ContainerState state) {
@@ -94,7 +109,7 @@ void Containers::set_state(ContainerId id, ContainerState state) {
 void Containers::count_erasure(Container& container) {
   max_erase_count_ = std::max(max_erase_count_, ++container.erase_count);
   ++total_erasures_;
-  ++engine_.flash.counters.erasures;
+  ++flash_.counters.erasures;
 }
 
 void Containers::release(ContainerId id) {
@@ -105,24 +120,24 @@ void Containers::release(ContainerId id) {
   count_erasure(container);
   unerased_free_.push_back(id);
   ++erasures_under_way_;
-  last_release_ = container.emptied_at = engine_.journal.append(record(id));
-  engine_.tasks.spawn(erase(id));
-  engine_.appender.wake();
+  last_release_ = container.emptied_at = journal_.append(record(id));
+  context_.tasks.spawn(erase(id));
+  context_.appender_work.notify_one();
 }
 
 Task<> Containers::erase(ContainerId id) {
   Container& container = (*this)[id];
-  Status status = co_await engine_.journal.wait_until_durable(container.emptied_at);
+  Status status = co_await journal_.wait_until_durable(container.emptied_at);
   while (status.ok() && container.readers > 0) co_await changed_.wait();
-  const Extent extent{engine_.layout.container_offset(id), engine_.layout.container_size};
-  if (status.ok()) status = co_await engine_.flash.erase(extent);
+  const Extent extent{context_.layout.container_offset(id), context_.layout.container_size};
+  if (status.ok()) status = co_await flash_.erase(extent);
   container.erased = status.ok();
   if (container.erased && std::erase(unerased_free_, id) > 0) {
     erased_free_.emplace(container.erase_count, id);
   }
   --erasures_under_way_;
   changed_.notify_all();
-  engine_.progress.notify_all();
+  context_.progress.notify_all();
 }
 
 void Containers::unpin(ContainerId id) {
@@ -131,11 +146,11 @@ void Containers::unpin(ContainerId id) {
 }
 
 Task<> Containers::wait_to_write(Slot slot) {
-  const Container& container = (*this)[engine_.shape.container_of(slot)];
-  const uint32_t position = raw(slot) % engine_.shape.slots_per_container;
+  const Container& container = (*this)[context_.shape.container_of(slot)];
+  const uint32_t position = raw(slot) % context_.shape.slots_per_container;
   while (!container.erased || container.written != position ||
          (position == 0 && open_zone_room_ == 0)) {
-    if (engine_.flash.failed()) co_return;
+    if (flash_.failed()) co_return;
     co_await changed_.wait();
   }
   if (position == 0) --open_zone_room_;
@@ -143,7 +158,7 @@ Task<> Containers::wait_to_write(Slot slot) {
 
 void Containers::note_written(ContainerId id, uint32_t slots) {
   (*this)[id].written += slots;
-  if ((*this)[id].written == engine_.shape.slots_per_container) ++open_zone_room_;
+  if ((*this)[id].written == context_.shape.slots_per_container) ++open_zone_room_;
   changed_.notify_all();
 }
 

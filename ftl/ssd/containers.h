@@ -5,7 +5,9 @@
 #include <queue>
 #include <vector>
 
+#include "ftl/common/context.h"
 #include "ftl/common/stats.h"
+#include "ftl/ssd/flash.h"
 #include "ftl/ssd/journal.h"
 
 namespace tenure {
@@ -13,7 +15,7 @@ namespace tenure {
 struct Container {
   uint64_t sequence = 0;        ///< Order of opening.
   uint64_t opened_in_page = 0;  ///< The log page that was open then; 0 before this start.
-  LogPosition emptied_at{};     ///< From here on, the log does not point into its last contents.
+  LogPosition emptied_at{};     ///< It may be erased once the log is durable up to here.
   LogPosition dirtied_at{};     ///< The end of the log when it last took a dirty block.
   uint32_t erase_count = 0;
   uint32_t used = 0;     ///< Slots that hold a copy, shadows too.
@@ -32,7 +34,10 @@ struct Container {
 /// log no longer points into it and its last reader has gone, so no request waits for those.
 class Containers {
  public:
-  Containers(Engine& engine, const LogImage& image);
+  /// Free containers that only copy-forward may take.
+  static constexpr uint32_t kSpare = 1;
+
+  Containers(Context& context, Flash& flash, Journal& journal, const LogImage& image);
 
   Container& operator[](ContainerId id) { return table_[raw(id)]; }
   [[nodiscard]] ContainerRecord record(ContainerId id) const;
@@ -51,6 +56,14 @@ class Containers {
 
   /// Takes the least worn free container. Requires one.
   ContainerId open(Stream stream);
+  /// Whether open() can be called, by copy-forward or by others. If not, others signal the
+  /// collector.
+  [[nodiscard]] bool request_free(bool for_copy_forward);
+  /// Whether a stream has asked for a container in vain since the last clear_demand().
+  [[nodiscard]] bool in_demand() const { return in_demand_; }
+  void clear_demand() { in_demand_ = false; }
+  /// Makes a container a candidate for reclaim. All its blocks must be logged.
+  void seal(ContainerId id);
   void set_state(ContainerId id, ContainerState state);
   /// Frees an empty container, and erases it in the background.
   void release(ContainerId id);
@@ -69,7 +82,9 @@ class Containers {
   void count_erasure(Container& container);
   Task<> erase(ContainerId id);
 
-  Engine& engine_;
+  Context& context_;
+  Flash& flash_;
+  Journal& journal_;
   std::vector<Container> table_;
   std::array<uint32_t, kContainerStateNames.size()> counts_{};
   std::priority_queue<ByWear, std::vector<ByWear>, std::greater<>> erased_free_;
@@ -80,6 +95,7 @@ class Containers {
   uint32_t max_erase_count_ = 0;
   uint32_t erasures_under_way_ = 0;
   uint32_t open_zone_room_;
+  bool in_demand_ = false;
   WaitQueue changed_;
 };
 

@@ -1,14 +1,16 @@
 #pragma once
 
+#include <functional>
+#include <optional>
 #include <vector>
 
 #include "base/large_array.h"
+#include "ftl/common/context.h"
 #include "ftl/format/log_image.h"
+#include "ftl/ssd/flash.h"
 #include "io/wait_queue.h"
 
 namespace tenure {
-
-struct Engine;
 
 /// Counts records since the start of the process. Position 0 is always durable.
 enum class LogPosition : uint64_t {};
@@ -19,7 +21,7 @@ enum class LogPosition : uint64_t {};
 /// durable on flash or disk. So every prefix of the log is a state that is safe to recover.
 class Journal {
  public:
-  Journal(Engine& engine, const LogImage& image);
+  Journal(Context& context, Flash& flash, const LogImage& image);
 
   template <typename AnyRecord>
   LogPosition append(const AnyRecord& record) {
@@ -28,10 +30,10 @@ class Journal {
       const bool fits = builder_.add(record);
       TENURE_CHECK(fits);
     }
-    return mark();
+    return reserve_position();
   }
   /// A new position with no record. Committing it writes a page even if nothing else is waiting.
-  LogPosition mark() { return end_ = LogPosition{raw(end_) + 1}; }
+  LogPosition reserve_position() { return end_ = LogPosition{raw(end_) + 1}; }
 
   [[nodiscard]] LogPosition end() const { return end_; }
   [[nodiscard]] bool is_durable(LogPosition position) const { return position <= durable_; }
@@ -41,6 +43,18 @@ class Journal {
   Task<Status> wait_until_durable(LogPosition position);
   /// Starts a commit of everything so far.
   void commit_soon();
+  /// Asks for a commit of everything so far, with no hurry. The housekeeper starts it.
+  void commit_eventually();
+  /// When commit_eventually() was first called for records that are still not durable.
+  [[nodiscard]] std::optional<Instant> deferred_since() const {
+    return is_durable(deferred_) ? std::nullopt : std::optional(deferred_since_);
+  }
+  /// `hook` runs just before each commit of run(), and may append records to it.
+  void before_commit(std::function<void()> hook) { before_commit_ = std::move(hook); }
+  /// Bytes written to the cache device since it was formatted.
+  [[nodiscard]] Bytes lifetime_written() const {
+    return written_before_start_ + flash_.counters.total_written();
+  }
 
   /// Bulk changes wait here between steps, which bounds what the log must take at once.
   [[nodiscard]] bool has_room() const { return closed_.size() < backlog_limit_; }
@@ -78,7 +92,10 @@ class Journal {
   Task<Status> write_all(bool stopped);
   Task<Status> write_group(size_t pages, bool stopped);
 
-  Engine& engine_;
+  Context& context_;
+  Flash& flash_;
+  std::function<void()> before_commit_;
+  Bytes written_before_start_;
   uint64_t epoch_;
   uint64_t next_page_;  // The number of the first closed page.
   uint64_t previous_end_;
@@ -91,6 +108,8 @@ class Journal {
   LogPosition end_{};
   LogPosition wanted_{};
   LogPosition durable_{};
+  LogPosition deferred_{};
+  Instant deferred_since_;
   bool holds_dirty_change_ = false;
   bool unconfirmed_ = false;
   bool stopping_ = false;

@@ -4,7 +4,6 @@
 
 #include "base/checksum.h"
 #include "base/copy_bytes.h"
-#include "ftl/engine/engine.h"
 
 namespace tenure {
 namespace {
@@ -19,26 +18,30 @@ size_t buffer_count(const CacheShape& shape) {
 
 }  // namespace
 
-Appender::Appender(Engine& engine)
-    : engine_(engine),
-      buffer_slots_(slots_per_buffer(engine.shape)),
-      buffers_(buffer_count(engine.shape)),
-      memory_(memory_needed(engine.shape).count),
-      streams_(engine.shape.max_streams),
-      work_(engine.loop) {
+Appender::Appender(Context& context, Flash& flash, Journal& journal, Containers& containers,
+                   Catalog& catalog)
+    : context_(context),
+      flash_(flash),
+      journal_(journal),
+      containers_(containers),
+      catalog_(catalog),
+      buffer_slots_(slots_per_buffer(context.shape)),
+      buffers_(buffer_count(context.shape)),
+      memory_(memory_needed(context.shape).count),
+      streams_(context.shape.max_streams) {
   for (auto buffer = static_cast<uint32_t>(buffers_.size()); buffer-- > 0;) free_.push_back(buffer);
   written_.reserve(buffers_.size());
-  engine_.loop.register_memory(memory_.span());
+  context_.loop.register_memory(memory_.span());
 }
 
-Appender::~Appender() { engine_.loop.unregister_memory(memory_.span()); }
+Appender::~Appender() { context_.loop.unregister_memory(memory_.span()); }
 
 Bytes Appender::memory_needed(const CacheShape& shape) {
   return blocks_to_bytes(buffer_count(shape) * slots_per_buffer(shape));
 }
 
 bool Appender::is_rewritable(Slot slot) const {
-  const BlockIndex::Entry& entry = engine_.catalog[slot];
+  const BlockIndex::Entry& entry = catalog_[slot];
   return !entry.logged && buffers_[entry.value].state == Buffer::State::kFilling;
 }
 
@@ -47,15 +50,15 @@ size_t Appender::position_of(uint32_t buffer, Slot slot) const {
 }
 
 BlockData Appender::data(Slot slot) const {
-  return memory_.span().subspan(position_of(engine_.catalog[slot].value, slot)).first<kBlockSize>();
+  return memory_.span().subspan(position_of(catalog_[slot].value, slot)).first<kBlockSize>();
 }
 
 bool Appender::try_append(const Block& block) {
-  if (engine_.flash.failed()) return false;
-  const std::optional<Slot> replaced = engine_.catalog.find(block.key);
+  if (flash_.failed()) return false;
+  const std::optional<Slot> replaced = catalog_.find(block.key);
   if (replaced && is_rewritable(*replaced)) {
-    ++engine_.flash.counters.ram_overwrites;
-    store(block, *replaced, engine_.catalog[*replaced].value, replaced);
+    ++flash_.counters.ram_overwrites;
+    store(block, *replaced, catalog_[*replaced].value, replaced);
     return true;
   }
 
@@ -65,11 +68,11 @@ bool Appender::try_append(const Block& block) {
   Buffer& buffer = buffers_[number];
   const Slot slot = buffer.first + buffer.count++;
   ++buffer.by_cause[raw(block.cause)];
-  engine_.budget.spend(blocks_to_bytes(1));
+  context_.budget.spend(blocks_to_bytes(1));
   store(block, slot, number, replaced);
 
   stream->next = slot + 1;
-  if (raw(slot + 1) % engine_.shape.slots_per_container == 0) {
+  if (raw(slot + 1) % context_.shape.slots_per_container == 0) {
     stream->next.reset();
     buffer.seals = true;
   }
@@ -78,22 +81,23 @@ bool Appender::try_append(const Block& block) {
 }
 
 void Appender::store(const Block& block, Slot slot, uint32_t buffer, std::optional<Slot> replaced) {
-  if (engine_.flash.holds_data()) {
+  if (flash_.holds_data()) {
     copy_bytes(block.data, memory_.span().subspan(position_of(buffer, slot)));
     buffers_[buffer].checksums[raw(slot) - raw(buffers_[buffer].first)] = crc32c(block.data);
   }
   buffers_[buffer].dirty |= block.dirty;
   const bool moves = block.cause == WriteCause::kCopyForward;
-  engine_.catalog.add({.key = block.key,
-                       .slot = slot,
-                       .buffer = buffer,
-                       .dirty = block.dirty,
-                       .placement = block.placement,
-                       .arrival = moves ? Arrival::kCopiedForward : Arrival::kAdmitted},
-                      replaced);
+  catalog_.add({.key = block.key,
+                .slot = slot,
+                .buffer = buffer,
+                .dirty = block.dirty,
+                .placement = block.placement,
+                .arrival = moves ? Arrival::kCopiedForward : Arrival::kAdmitted},
+               replaced);
 }
 
-// Only copy-forward may take the spare container, and after that it shares any open one.
+// Copy-forward must not fail for want of a container: it may take the spare one, and failing that
+// the open container of any other stream.
 Appender::StreamState* Appender::find_room(const Block& block) {
   TENURE_CHECK(raw(block.placement.stream) < streams_.size());
   const bool moves = block.cause == WriteCause::kCopyForward;
@@ -112,20 +116,16 @@ bool Appender::prepare(Stream stream, bool may_take_spare) {
     return false;
   }
   if (!state.next) {
-    const uint32_t keep_free = may_take_spare ? 0 : Collector::kSpareContainers;
-    if (engine_.containers.count(ContainerState::kFree) <= keep_free) {
-      if (!may_take_spare) engine_.collector.demand_container();
-      return false;
-    }
-    state.next = engine_.shape.first_slot(engine_.containers.open(stream));
-    engine_.collector.wake();
+    if (!containers_.request_free(may_take_spare)) return false;
+    state.next = context_.shape.first_slot(containers_.open(stream));
+    context_.collector_work.notify_one();
   }
   state.buffer = free_.back();
   free_.pop_back();
   buffers_[*state.buffer] = {.state = Buffer::State::kFilling,
                              .first = *state.next,
                              .serial = next_serial_++,
-                             .begun = engine_.loop.now()};
+                             .begun = context_.loop.now()};
   return true;
 }
 
@@ -133,32 +133,32 @@ void Appender::submit(StreamState& stream) {
   const uint32_t number = stream.buffer.value();
   stream.buffer.reset();
   buffers_[number].state = Buffer::State::kWriting;
-  engine_.tasks.spawn(write(number));
+  context_.tasks.spawn(write(number));
   wake();
 }
 
 Task<> Appender::write(uint32_t number) {
   Buffer& buffer = buffers_[number];
-  co_await engine_.containers.wait_to_write(buffer.first);
-  const Status status = co_await engine_.flash.append(
-      engine_.layout.slot_offset(buffer.first),
+  co_await containers_.wait_to_write(buffer.first);
+  const Status status = co_await flash_.append(
+      context_.layout.slot_offset(buffer.first),
       memory_.span().subspan(position_of(number, buffer.first), buffer.count * kBlockSize));
   if (!status.ok()) co_return;  // The buffer stays, and destage takes dirty blocks from it.
 
   for (size_t cause = 0; cause < buffer.by_cause.size(); ++cause) {
-    engine_.flash.counters.written[cause] += blocks_to_bytes(buffer.by_cause[cause]);
+    flash_.counters.written[cause] += blocks_to_bytes(buffer.by_cause[cause]);
   }
-  engine_.containers.note_written(engine_.shape.container_of(buffer.first), buffer.count);
+  containers_.note_written(context_.shape.container_of(buffer.first), buffer.count);
   buffer.state = Buffer::State::kWritten;
-  buffer.flush = engine_.flash.next_flush();
+  buffer.flush = flash_.next_flush();
   written_.push_back(number);
   wake();
 }
 
-// Buffers wait for a commit before they are written into an emptied container, and for a flush
-// afterwards. One commit does both, so it pays to let some of each gather.
+// Two kinds of buffer wait: those bound for an emptied container, until the log is committed, and
+// written ones, until the device is flushed. A commit includes a flush, so one serves both kinds.
 std::optional<Instant> Appender::flush_due() const {
-  const bool erasures_wait = !engine_.journal.is_durable(engine_.containers.last_release());
+  const bool erasures_wait = !journal_.is_durable(containers_.last_release());
   if (erasures_wait && is_commit_pressing()) return Instant::min();
   uint32_t unsealed = 0;
   for (const uint32_t number : written_) {
@@ -166,48 +166,48 @@ std::optional<Instant> Appender::flush_due() const {
     unsealed += buffers_[number].seals ? 1 : 0;
   }
   // The policy cannot choose a container until it is sealed, so only a small share may wait.
-  if (unsealed > engine_.shape.containers / 16 || written_.size() > 2 * free_.size()) {
+  if (unsealed > context_.shape.containers / 16 || written_.size() > 2 * free_.size()) {
     return Instant::min();
   }
-  if (unsealed > 0 || erasures_wait) return engine_.flash.rested_at();
+  if (unsealed > 0 || erasures_wait) return flash_.rested_at();
   return std::nullopt;
 }
 
 bool Appender::is_commit_pressing() const {
-  // The commit sets them all off at once.
+  // They all start when the commit ends, and a burst of TRIMs stalls reads.
   constexpr uint32_t kMostErasures = 8;
-  if (engine_.containers.erasures_under_way() >= kMostErasures) return true;
+  if (containers_.erasures_under_way() >= kMostErasures) return true;
   size_t held_back = 0;
   for (const Buffer& buffer : buffers_) {
     if (buffer.state != Buffer::State::kWriting) continue;
-    const Container& container = engine_.containers[engine_.shape.container_of(buffer.first)];
-    if (engine_.journal.is_durable(container.emptied_at)) continue;
+    const Container& container = containers_[context_.shape.container_of(buffer.first)];
+    if (journal_.is_durable(container.emptied_at)) continue;
     if (buffer.urgent || free_.empty() || ++held_back >= buffers_.size() / 3) return true;
   }
   return false;
 }
 
 Task<> Appender::run() {
-  while (!stopping_ && !engine_.flash.failed()) {
-    if (!written_.empty() && engine_.flash.has_flushed(buffers_[written_.front()].flush)) {
-      if (engine_.journal.has_room()) {
+  while (!stopping_ && !flash_.failed()) {
+    if (!written_.empty() && flash_.has_flushed(buffers_[written_.front()].flush)) {
+      if (journal_.has_room()) {
         retire(written_.front());
         written_.erase(written_.begin());
       } else {
-        co_await engine_.journal.wait_for_room();
+        co_await journal_.wait_for_room();
       }
       continue;
     }
     // A failure of either call ends the loop.
     const std::optional<Instant> due = flush_due();
     if (!due) {
-      co_await work_.wait();
-    } else if (*due > engine_.loop.now()) {
-      co_await work_.wait_until(*due);
-    } else if (engine_.journal.is_durable(engine_.containers.last_release())) {
-      static_cast<void>(co_await engine_.flash.flush());
+      co_await context_.appender_work.wait();
+    } else if (*due > context_.loop.now()) {
+      co_await context_.appender_work.wait_until(*due);
+    } else if (journal_.is_durable(containers_.last_release())) {
+      static_cast<void>(co_await flash_.flush());
     } else {
-      static_cast<void>(co_await engine_.journal.commit(engine_.containers.last_release()));
+      static_cast<void>(co_await journal_.commit(containers_.last_release()));
     }
   }
 }
@@ -215,31 +215,30 @@ Task<> Appender::run() {
 void Appender::retire(uint32_t number) {
   Buffer& buffer = buffers_[number];
   for (uint32_t i = 0; i < buffer.count; ++i) {
-    if (engine_.catalog[buffer.first + i].used) {
-      engine_.catalog.log(buffer.first + i, buffer.checksums[i]);
+    if (catalog_[buffer.first + i].used) {
+      catalog_.log(buffer.first + i, buffer.checksums[i]);
     }
   }
   buffer.state = Buffer::State::kFree;
   free_.push_back(number);
-  engine_.housekeeper.want_commit();
-  engine_.progress.notify_all();
+  journal_.commit_eventually();
+  context_.progress.notify_all();
 
-  const ContainerId id = engine_.shape.container_of(buffer.first);
-  engine_.containers[id].logged += buffer.count;
-  if (engine_.containers[id].logged == engine_.shape.slots_per_container)
-    engine_.collector.seal(id);
+  const ContainerId id = context_.shape.container_of(buffer.first);
+  containers_[id].logged += buffer.count;
+  if (containers_[id].logged == context_.shape.slots_per_container) containers_.seal(id);
 }
 
 void Appender::hurry(uint32_t number) {
   Buffer& buffer = buffers_[number];
   buffer.urgent = true;
   if (buffer.state == Buffer::State::kFilling) {
-    submit(streams_[raw(engine_.containers[engine_.shape.container_of(buffer.first)].stream)]);
+    submit(streams_[raw(containers_[context_.shape.container_of(buffer.first)].stream)]);
   }
   wake();
 }
 
-Task<Status> Appender::write_out(Which which) {
+Task<Status> Appender::make_durable(Which which) {
   const uint64_t before = next_serial_;
   const auto is_awaited = [&](const Buffer& buffer) {
     return buffer.state != Buffer::State::kFree && buffer.serial < before &&
@@ -251,8 +250,8 @@ Task<Status> Appender::write_out(Which which) {
   // A buffer that was clean just now may turn dirty meanwhile, and is no concern of this call.
   const auto is_pending = [&](const Buffer& buffer) { return buffer.urgent && is_awaited(buffer); };
   while (std::ranges::any_of(buffers_, is_pending)) {
-    if (engine_.flash.failed()) co_return engine_.flash.failure();
-    co_await engine_.progress.wait();
+    if (flash_.failed()) co_return flash_.failure();
+    co_await context_.progress.wait();
   }
   co_return Status();
 }

@@ -6,13 +6,15 @@
 #include <vector>
 
 #include "base/large_array.h"
+#include "ftl/common/context.h"
 #include "ftl/common/stats.h"
+#include "ftl/ssd/containers.h"
+#include "ftl/ssd/flash.h"
+#include "ftl/ssd/journal.h"
+#include "ftl/store/catalog.h"
 #include "io/wait_queue.h"
 
 namespace tenure {
-
-struct Engine;
-using BlockData = std::span<const std::byte, kBlockSize>;
 
 /// Gathers new blocks in RAM, one buffer and one open container a stream, and appends them.
 ///
@@ -30,7 +32,8 @@ class Appender {
     bool dirty = false;
   };
 
-  explicit Appender(Engine& engine);
+  Appender(Context& context, Flash& flash, Journal& journal, Containers& containers,
+           Catalog& catalog);
   Appender(const Appender&) = delete;
   Appender& operator=(const Appender&) = delete;
   ~Appender();
@@ -47,7 +50,7 @@ class Appender {
 
   enum class Which : uint8_t { kDirty, kAll };
   /// Waits until the blocks that are buffered now have been logged.
-  Task<Status> write_out(Which which);
+  Task<Status> make_durable(Which which);
   /// Starts writing the buffers that were begun before these times.
   void write_older_than(Instant dirty_before, Instant clean_before);
   [[nodiscard]] bool is_empty() const { return free_.size() == buffers_.size(); }
@@ -59,8 +62,6 @@ class Appender {
   /// that any flush has made durable.
   Task<> run();
   void stop();
-  /// Has it look for work.
-  void wake() { work_.notify_one(); }
 
  private:
   struct Buffer {
@@ -84,6 +85,7 @@ class Appender {
     std::optional<uint32_t> buffer;
   };
 
+  void wake() { context_.appender_work.notify_one(); }
   StreamState* find_room(const Block& block);
   bool prepare(Stream stream, bool may_take_spare);
   void store(const Block& block, Slot slot, uint32_t buffer, std::optional<Slot> replaced);
@@ -95,7 +97,11 @@ class Appender {
   [[nodiscard]] bool is_commit_pressing() const;
   [[nodiscard]] size_t position_of(uint32_t buffer, Slot slot) const;
 
-  Engine& engine_;
+  Context& context_;
+  Flash& flash_;
+  Journal& journal_;
+  Containers& containers_;
+  Catalog& catalog_;
   uint32_t buffer_slots_;
   std::vector<Buffer> buffers_;
   AlignedBuffer memory_;
@@ -104,7 +110,6 @@ class Appender {
   std::vector<uint32_t> written_;  // Oldest first.
   uint64_t next_serial_ = 0;
   bool stopping_ = false;
-  WaitQueue work_;
 };
 
 }  // namespace tenure

@@ -3,7 +3,10 @@
 #include <array>
 #include <optional>
 
+#include "ftl/common/context.h"
+#include "ftl/disks/volume_table.h"
 #include "ftl/format/block_index.h"
+#include "ftl/ssd/containers.h"
 #include "ftl/ssd/journal.h"
 
 namespace tenure {
@@ -13,7 +16,13 @@ namespace tenure {
 /// entries marked `logged`.
 class Catalog {
  public:
-  Catalog(Engine& engine, BlockIndex index) : engine_(engine), index_(std::move(index)) {}
+  Catalog(Context& context, Journal& journal, Containers& containers, VolumeTable& volumes,
+          BlockIndex index)
+      : context_(context),
+        journal_(journal),
+        containers_(containers),
+        volumes_(volumes),
+        index_(std::move(index)) {}
 
   /// Counts the recovered blocks into their containers and volumes.
   void count_recovered();
@@ -24,7 +33,8 @@ class Catalog {
   const BlockIndex::Entry& operator[](Slot slot) const { return index_[slot]; }
   /// The block's slot, if it is dirty.
   [[nodiscard]] std::optional<Slot> find_dirty(BlockKey key) const;
-  /// Of a dirty block: once the log is durable up to here, no crash can bring back a clean copy.
+  /// Commit the log up to here before writing this dirty block to its disk. Otherwise a crash could
+  /// bring back the clean copy that it replaced.
   [[nodiscard]] LogPosition clean_copies_end(Slot slot) const;
 
   struct NewCopy {
@@ -44,24 +54,26 @@ class Catalog {
   /// operator must have given it up.
   void drop(Slot slot, Departure departure);
 
-  /// Destage has taken the data of this dirty block.
+  /// Marks a dirty block whose data destage has read. An overwrite clears the mark.
   void capture(Slot slot) { index_[slot].captured = true; }
   void uncapture(Slot slot) { index_[slot].captured = false; }
   /// The disk durably holds the captured data.
   void mark_clean(Slot slot);
   /// Leaves a block that could not be destaged to the next pass.
   void postpone(Slot slot);
-  /// True the first time.
+  /// Returns false if the slot was marked already.
   bool mark_damaged(Slot slot);
 
-  /// Dirty blocks come in two tides. Writes join the rising one while destage drains the other.
+  /// Dirty blocks belong to one of two generations. New ones join the filling generation, while
+  /// the current destage pass empties the draining one.
   [[nodiscard]] uint64_t dirty() const { return dirty_[0] + dirty_[1]; }
-  [[nodiscard]] uint64_t ebbing() const { return dirty_[rising_ ? 0 : 1]; }
-  [[nodiscard]] bool is_ebbing(Slot slot) const;
-  /// Requires ebbing() == 0.
-  void turn_tide();
-  /// No dirty block of the tide has been so for longer than since this time.
-  [[nodiscard]] Instant dirty_since(bool of_ebbing) const { return since_[rising_ != of_ebbing]; }
+  [[nodiscard]] uint64_t draining() const { return dirty_[filling_ ? 0 : 1]; }
+  [[nodiscard]] bool is_draining(Slot slot) const;
+  /// Makes the filling generation the draining one. Requires draining() == 0.
+  void begin_pass();
+  /// No block of the generation became dirty before this time.
+  [[nodiscard]] Instant draining_since() const { return since_[filling_ ? 0 : 1]; }
+  [[nodiscard]] Instant filling_since() const { return since_[filling_ ? 1 : 0]; }
 
  private:
   void count_dirty(Slot slot, int change);
@@ -70,11 +82,14 @@ class Catalog {
   void log_drop(Slot slot);
   void note_dirty_record(BlockKey key, LogPosition position);
 
-  Engine& engine_;
+  Context& context_;
+  Journal& journal_;
+  Containers& containers_;
+  VolumeTable& volumes_;
   BlockIndex index_;
   bool policy_knows_ = false;
-  bool rising_ = false;
-  std::array<uint64_t, 2> dirty_{};  // By tide.
+  bool filling_ = false;
+  std::array<uint64_t, 2> dirty_{};  // By generation.
   std::array<Instant, 2> since_{};
 };
 

@@ -3,18 +3,29 @@
 #include <cstdint>
 
 #include "base/result.h"
+#include "ftl/common/context.h"
+#include "ftl/disks/volume_table.h"
+#include "ftl/ssd/containers.h"
+#include "ftl/ssd/flash.h"
+#include "ftl/ssd/journal.h"
+#include "ftl/store/catalog.h"
 #include "io/task.h"
 
 namespace tenure {
-
-struct Engine;
 
 /// Records the whole state in the log again, a little with each commit, so that older pages can
 /// go. It fills the space that a commit's last page has left, which costs no flash write, and
 /// takes pages of its own only to finish within Layout::checkpoint_period().
 class Checkpointer {
  public:
-  explicit Checkpointer(Engine& engine) : engine_(engine) {}
+  Checkpointer(Context& context, Flash& flash, Journal& journal, Containers& containers,
+               VolumeTable& volumes, Catalog& catalog)
+      : context_(context),
+        flash_(flash),
+        journal_(journal),
+        containers_(containers),
+        volumes_(volumes),
+        catalog_(catalog) {}
 
   /// Called just before each commit.
   void advance();
@@ -28,7 +39,12 @@ class Checkpointer {
   /// `most` of them, and returns how many.
   uint64_t step(uint64_t most);
 
-  Engine& engine_;
+  Context& context_;
+  Flash& flash_;
+  Journal& journal_;
+  Containers& containers_;
+  VolumeTable& volumes_;
+  Catalog& catalog_;
 };
 
 }  // namespace tenure

@@ -4,8 +4,12 @@
 #include <optional>
 #include <vector>
 
+#include "ftl/common/context.h"
 #include "ftl/format/block_index.h"
+#include "ftl/ssd/flash.h"
+#include "ftl/ssd/journal.h"
 #include "ftl/store/appender.h"
+#include "ftl/store/catalog.h"
 
 namespace tenure {
 
@@ -15,7 +19,7 @@ class DramTier {
  public:
   static constexpr size_t kBytesPerFrame = kBlockSize + BlockIndex::kBytesPerSlot + 16;
 
-  explicit DramTier(Engine& engine);
+  DramTier(Context& context, Flash& flash, Journal& journal, Catalog& catalog, Appender& appender);
 
   [[nodiscard]] bool enabled() const { return policy_ != nullptr; }
   [[nodiscard]] Bytes used() const { return blocks_to_bytes(index_.slots() - free_.size()); }
@@ -37,7 +41,11 @@ class DramTier {
   void release(Frame frame);
   void demote(Frame frame, Placement placement);
 
-  Engine& engine_;
+  Context& context_;
+  Flash& flash_;
+  Journal& journal_;
+  Catalog& catalog_;
+  Appender& appender_;
   std::unique_ptr<DramPolicy> lru_;
   DramPolicy* policy_ = nullptr;
   BlockIndex index_;

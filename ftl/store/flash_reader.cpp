@@ -7,17 +7,16 @@
 #include "base/checksum.h"
 #include "base/copy_bytes.h"
 #include "base/log.h"
-#include "ftl/engine/engine.h"
 
 namespace tenure {
 
 BlockSource FlashReader::locate(Slot slot, std::span<std::byte, kBlockSize> into) {
-  const BlockIndex::Entry& entry = engine_.catalog[slot];
+  const BlockIndex::Entry& entry = catalog_[slot];
   if (entry.logged) {
-    engine_.containers.pin(engine_.shape.container_of(slot));
+    containers_.pin(context_.shape.container_of(slot));
     return {BlockSource::State::kPinned, slot, entry.value};
   }
-  if (engine_.flash.holds_data()) copy_bytes(engine_.appender.data(slot), into);
+  if (flash_.holds_data()) copy_bytes(appender_.data(slot), into);
   return {BlockSource::State::kLoaded, slot, 0};
 }
 
@@ -27,7 +26,7 @@ Task<> FlashReader::load(std::span<BlockSource> sources, std::span<std::byte> da
     if (sources[begin].state != BlockSource::State::kPinned) continue;
     while (end < sources.size() && sources[end].state == BlockSource::State::kPinned &&
            sources[end].slot == sources[end - 1].slot + 1 &&
-           raw(sources[end].slot) % engine_.shape.slots_per_container != 0) {
+           raw(sources[end].slot) % context_.shape.slots_per_container != 0) {
       ++end;
     }
     Task<> run = load_run(sources.subspan(begin, end - begin),
@@ -35,7 +34,7 @@ Task<> FlashReader::load(std::span<BlockSource> sources, std::span<std::byte> da
     if (end == sources.size()) {
       co_await run;
     } else {
-      if (!others) others.emplace(engine_.loop);
+      if (!others) others.emplace(context_.loop);
       others->spawn(std::move(run));
     }
   }
@@ -43,8 +42,7 @@ Task<> FlashReader::load(std::span<BlockSource> sources, std::span<std::byte> da
 }
 
 Task<> FlashReader::load_run(std::span<BlockSource> sources, std::span<std::byte> data) {
-  const Status status =
-      co_await engine_.flash.read(engine_.layout.slot_offset(sources[0].slot), data);
+  const Status status = co_await flash_.read(context_.layout.slot_offset(sources[0].slot), data);
   if (!status.ok() && sources.size() > 1) {
     // One bad sector must not take its neighbours with it.
     for (size_t i = 0; i < sources.size(); ++i) {
@@ -52,33 +50,32 @@ Task<> FlashReader::load_run(std::span<BlockSource> sources, std::span<std::byte
     }
     co_return;
   }
-  const ContainerId container = engine_.shape.container_of(sources[0].slot);
+  const ContainerId container = context_.shape.container_of(sources[0].slot);
   for (size_t i = 0; i < sources.size(); ++i) {
-    const bool good = status.ok() && (!engine_.flash.holds_data() ||
-                                      crc32c(block_at(data, i)) == sources[i].checksum);
-    if (status.ok() && !good) ++engine_.flash.counters.checksum_errors;
+    const bool good =
+        status.ok() && (!flash_.holds_data() || crc32c(block_at(data, i)) == sources[i].checksum);
+    if (status.ok() && !good) ++flash_.counters.checksum_errors;
     sources[i].state = good ? BlockSource::State::kLoaded : BlockSource::State::kBad;
-    engine_.containers.unpin(container);
+    containers_.unpin(container);
   }
 }
 
-Status FlashReader::give_up(BlockKey key, Slot slot) {
-  const std::optional<Slot> current = engine_.catalog.find(key);
+Status FlashReader::handle_bad_block(BlockKey key, Slot slot) {
+  const std::optional<Slot> current = catalog_.find(key);
   if (!current) return {};
-  if (!engine_.catalog[*current].dirty) {
+  if (!catalog_[*current].dirty) {
     if (*current != slot) return {};
-    if (engine_.complaints.allow(engine_.loop.now())) {
+    if (context_.may_complain()) {
       log_warning(
           "{}: the cached copy of offset {} is damaged or unreadable; the disk's is used instead",
-          engine_.volume_of(key).name(), key.offset().value);
+          volumes_.of(key).name(), key.offset().value);
     }
-    engine_.catalog.drop(slot, Departure::kDropped);
+    catalog_.drop(slot, Departure::kDropped);
     return {};
   }
   Status error(EIO, fmt::format("{}: the dirty block at offset {} cannot be read from the cache",
-                                engine_.volume_of(key).name(), key.offset().value));
-  if (*current == slot && engine_.catalog.mark_damaged(slot) &&
-      engine_.complaints.allow(engine_.loop.now())) {
+                                volumes_.of(key).name(), key.offset().value));
+  if (*current == slot && catalog_.mark_damaged(slot) && context_.may_complain()) {
     log_error("{}", error.message());
   }
   return error;

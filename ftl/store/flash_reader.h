@@ -4,19 +4,16 @@
 #include <span>
 
 #include "base/result.h"
+#include "ftl/common/context.h"
+#include "ftl/disks/volume_table.h"
+#include "ftl/ssd/containers.h"
+#include "ftl/ssd/flash.h"
+#include "ftl/store/appender.h"
+#include "ftl/store/catalog.h"
 #include "io/task.h"
 #include "policies/policy.h"
 
 namespace tenure {
-
-struct Engine;
-
-/// The most blocks that one step of a request, of reclaim or of destage works on: 1 MiB.
-inline constexpr size_t kChunkBlocks = 256;
-
-inline std::span<std::byte, kBlockSize> block_at(std::span<std::byte> blocks, size_t index) {
-  return blocks.subspan(index * kBlockSize).first<kBlockSize>();
-}
 
 /// One block of a read. It has no initialisers, so that a large array of them costs nothing.
 struct BlockSource {
@@ -36,7 +33,14 @@ struct BlockSource {
 /// second gets that data even if the block is overwritten, moved or evicted meanwhile.
 class FlashReader {
  public:
-  explicit FlashReader(Engine& engine) : engine_(engine) {}
+  FlashReader(Context& context, Flash& flash, Containers& containers, VolumeTable& volumes,
+              Catalog& catalog, Appender& appender)
+      : context_(context),
+        flash_(flash),
+        containers_(containers),
+        volumes_(volumes),
+        catalog_(catalog),
+        appender_(appender) {}
 
   /// Copies a buffered block at once, and pins any other. Follow it with load().
   BlockSource locate(Slot slot, std::span<std::byte, kBlockSize> into);
@@ -46,12 +50,17 @@ class FlashReader {
 
   /// Deals with a block that load() found bad. A clean one is dropped, as the disk has it; for a
   /// dirty one the result is EIO.
-  Status give_up(BlockKey key, Slot slot);
+  Status handle_bad_block(BlockKey key, Slot slot);
 
  private:
   Task<> load_run(std::span<BlockSource> sources, std::span<std::byte> data);
 
-  Engine& engine_;
+  Context& context_;
+  Flash& flash_;
+  Containers& containers_;
+  VolumeTable& volumes_;
+  Catalog& catalog_;
+  Appender& appender_;
 };
 
 }  // namespace tenure

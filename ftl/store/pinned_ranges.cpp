@@ -4,14 +4,14 @@
 
 namespace tenure {
 
-void Retentions::split_at(uint64_t position) {
+void PinnedRanges::split_at(uint64_t position) {
   auto range = ranges_.lower_bound(position);
   if (range == ranges_.begin() || (--range)->second.end <= position) return;
   ranges_[position] = range->second;
   range->second.end = position;
 }
 
-void Retentions::add(BlockRange range, Instant until) {
+void PinnedRanges::add(BlockRange range, Instant until) {
   split_at(range.first.bits());
   split_at(range.end_bits());
   auto covered = ranges_.lower_bound(range.first.bits());
@@ -23,13 +23,13 @@ void Retentions::add(BlockRange range, Instant until) {
   blocks_ += range.count;
 }
 
-Instant Retentions::until(BlockKey key) const {
+Instant PinnedRanges::until(BlockKey key) const {
   auto range = ranges_.upper_bound(key.bits());
   if (range == ranges_.begin() || (--range)->second.end <= key.bits()) return Instant::min();
   return range->second.until;
 }
 
-void Retentions::prune(Instant now) {
+void PinnedRanges::prune(Instant now) {
   constexpr int kRangesPerCall = 1024;
   auto range = ranges_.lower_bound(prune_from_);
   for (int seen = 0; seen < kRangesPerCall && range != ranges_.end(); ++seen) {

@@ -3,12 +3,12 @@
 #include <cstdint>
 #include <map>
 
-#include "ftl/common/range_lock.h"
+#include "ftl/common/block_range.h"
 
 namespace tenure {
 
 /// Preloaded ranges, which stay cached until their time is up whatever the policy says.
-class Retentions {
+class PinnedRanges {
  public:
   /// Replaces earlier promises for the same blocks.
   void add(BlockRange range, Instant until);

@@ -43,7 +43,7 @@ class CacheTarget : public ReplayTarget {
   }
 
   Task<Status> stop() override {
-    const WriteOutReport report = co_await cache_->write_out();
+    const WriteOutReport report = co_await cache_->destage_all();
     Status status = report.status;
     status.update(co_await cache_->stop());
     if (!status.ok()) co_return status;

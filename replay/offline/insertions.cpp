@@ -16,9 +16,9 @@ std::optional<uint64_t> page_budget(const Trace& trace, const SimCase& sim_case)
   WriteBudget budget(sim_case.budget, sim_case.cache_size);
   if (!budget.limited()) return std::nullopt;
   const TraceSummary& summary = trace.summary();
-  budget.pass(
+  budget.earn_for_time(
       summary.duration.value_or(Trace::kUntimedGap * static_cast<int64_t>(summary.requests)));
-  budget.touch(summary.block_reads + summary.block_writes);
+  budget.earn_for_blocks(summary.block_reads + summary.block_writes);
   return static_cast<uint64_t>(std::min(budget.earned() / kBlockSize, 0x1p62));
 }
 

@@ -46,7 +46,7 @@ TEST(BindingTest, DisksAreFoundByIdentityWhateverTheirNamesAndOrder) {
   ASSERT_OK(rig.open());
   EXPECT_EQ(rig.read(0, 4, 0), all(4, 2));
   EXPECT_EQ(rig.read(0, 4, 1), all(4, 1));
-  ASSERT_OK(rig.loop.run(rig.cache->write_out()).status);
+  ASSERT_OK(rig.loop.run(rig.cache->destage_all()).status);
   EXPECT_EQ(rig.on_disk(0, 4, 0), all(4, 1));
   EXPECT_EQ(rig.on_disk(0, 4, 1), all(4, 2));
 }

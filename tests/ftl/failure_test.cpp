@@ -101,7 +101,7 @@ TEST_F(DirtyCacheTest, AStoppedCacheThatTakesNoWritesCanStillBeWrittenOut) {
   EXPECT_FALSE(open().ok());
   options.accept_read_only = true;
   ASSERT_OK(open());
-  EXPECT_OK(loop.run(cache->write_out()).status);
+  EXPECT_OK(loop.run(cache->destage_all()).status);
   EXPECT_OK(stop());
   EXPECT_EQ(on_disk(0, 20), all(20, 2));
 
@@ -226,7 +226,7 @@ TEST_F(DirtyCacheTest, ABadDirtyBlockInTheLastFlushGivesEioUntilItIsOverwritten)
   pass(10min);
   ASSERT_OK(crash_and_open());
   EXPECT_EQ(read(18, 2), std::vector({2, kUnreadable}));
-  EXPECT_EQ(loop.run(cache->write_out()).failed, report.damaged_dirty.ranges);
+  EXPECT_EQ(loop.run(cache->destage_all()).failed, report.damaged_dirty.ranges);
   ASSERT_OK(write(19, 1, 3));
   EXPECT_EQ(read(19, 1), all(1, 3));
 }

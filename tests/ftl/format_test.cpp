@@ -125,7 +125,7 @@ TEST(RangeSetTest, MergesBlocksInAnyOrder) {
 TEST(RetentionsTest, ALaterPromiseReplacesThePartThatItCovers) {
   const auto at = [](int seconds) { return Instant(std::chrono::seconds(seconds)); };
   const auto key = [](uint64_t block) { return BlockKey(VolumeId{0}, block); };
-  Retentions retentions;
+  PinnedRanges retentions;
   retentions.add({key(10), 20}, at(100));
   retentions.add({key(15), 5}, at(10));
   EXPECT_EQ(retentions.blocks(), 20);

@@ -87,7 +87,7 @@ TEST_P(ModelTest, OverlappingRequestsMatchAPlainArray) {
     ArrayModel model(rig, seed);
     rig.loop.run(model.run(1500));
     EXPECT_EQ(model.wrong_reads, 0);
-    EXPECT_OK(rig.loop.run(rig.cache->write_out()).status);
+    EXPECT_OK(rig.loop.run(rig.cache->destage_all()).status);
     EXPECT_TRUE(model.disk_matches());
     EXPECT_EQ(rig.stats().flash.checksum_errors, 0);
     if (GetParam() != Mode::kPassThrough && seed >= names.size()) {

@@ -39,7 +39,7 @@ void write_image(const std::string& path, bool crashed) {
     ASSERT_OK(rig.write(i % 20, 1, 1));
     ASSERT_OK(rig.flush());
   }
-  ASSERT_OK(rig.loop.run(rig.cache->write_out()).status);
+  ASSERT_OK(rig.loop.run(rig.cache->destage_all()).status);
   ASSERT_OK(rig.write(0, 10, 2));
   ASSERT_OK(rig.write(300, 5, 3, 1));
   ASSERT_OK(rig.loop.run(rig.cache->write_zeroes(rig.id(), blocks_at(8, 2), true)));

@@ -80,7 +80,7 @@ TEST(WriteBackTest, DestageIsMergedAndInAddressOrder) {
     if (op == DeviceOp::kWrite) writes.push_back(extent);
     return false;
   });
-  const WriteOutReport report = rig.loop.run(rig.cache->write_out());
+  const WriteOutReport report = rig.loop.run(rig.cache->destage_all());
   EXPECT_OK(report.status);
   EXPECT_EQ(report.written, 28_KiB);
   EXPECT_THAT(writes,
@@ -159,7 +159,7 @@ TEST(WriteBackTest, WriteOutEndsUnderConstantWrites) {
   TaskGroup group(rig.loop);
   group.spawn(writer.run(rig, 40, 50us));
   rig.pass(10ms);
-  EXPECT_OK(rig.loop.run(rig.cache->write_out()).status);
+  EXPECT_OK(rig.loop.run(rig.cache->destage_all()).status);
   EXPECT_EQ(rig.on_disk(100, 20), all(20, 1));
   EXPECT_THAT(rig.on_disk(0, 20), ::testing::Each(::testing::Gt(0)));
   EXPECT_GT(rig.stats().dirty, 0_B);
@@ -175,7 +175,7 @@ TEST(WriteBackTest, WriteOutNamesWhatTheDiskWillNotTake) {
       return op == DeviceOp::kWrite && extent.offset < bad.end() && bad.offset < extent.end();
     };
     Rig::fail(rig.disk(), hits_bad, error);
-    const WriteOutReport report = rig.loop.run(rig.cache->write_out());
+    const WriteOutReport report = rig.loop.run(rig.cache->destage_all());
     EXPECT_THAT(report.status.message(), ::testing::HasSubstr(std::strerror(error)));
     EXPECT_EQ(report.failed, std::vector<VolumeExtent>({{"disk0", bad}}));
     EXPECT_EQ(rig.stats().dirty, bad.length);
@@ -185,7 +185,7 @@ TEST(WriteBackTest, WriteOutNamesWhatTheDiskWillNotTake) {
     ASSERT_OK(rig.flush());
     ASSERT_OK(rig.crash_and_open());
     Rig::heal(rig.disk());
-    EXPECT_OK(rig.loop.run(rig.cache->write_out()).status);
+    EXPECT_OK(rig.loop.run(rig.cache->destage_all()).status);
     EXPECT_EQ(rig.on_disk(0, 40), all(40, 1));
   }
 }
@@ -199,7 +199,7 @@ TEST(WriteBackTest, SlowBadSectorsDoNotHoldUpTheBlocksBehindThem) {
     return op == DeviceOp::kWrite && extent.offset < blocks_at(0, 30).end();
   });
   for (int pass = 0; pass < 30; ++pass) {
-    EXPECT_FALSE(rig.loop.run(rig.cache->write_out()).status.ok());
+    EXPECT_FALSE(rig.loop.run(rig.cache->destage_all()).status.ok());
   }
   EXPECT_EQ(rig.on_disk(30, 30), all(30, 1));
   EXPECT_EQ(rig.stats().dirty, blocks_to_bytes(30));
@@ -245,7 +245,7 @@ TEST(WriteBackTest, ADiscardNeverOvertakesALaterWrite) {
       TaskGroup discards(rig.loop);
       discards.spawn(rig.cache->discard(rig.id(), blocks_at(0, 16)));
       ASSERT_OK(rig.write(4, 2, version));
-      ASSERT_OK(rig.loop.run(rig.cache->write_out()).status);
+      ASSERT_OK(rig.loop.run(rig.cache->destage_all()).status);
       ASSERT_OK(rig.loop.run(discards.join()));
       ASSERT_EQ(rig.on_disk(4, 2), all(2, version));
     }

@@ -59,8 +59,8 @@ TEST(Registry, PoliciesFitTheirMemoryAllowance) {
 TEST(WriteBudget, EachFormEarnsItsRate) {
   const auto earned = [](BudgetSpec spec) {
     WriteBudget budget(spec, 1_GiB);
-    budget.pass(12h);
-    budget.touch(1000);
+    budget.earn_for_time(12h);
+    budget.earn_for_blocks(1000);
     return budget.earned();
   };
   EXPECT_DOUBLE_EQ(earned({BudgetSpec::Kind::kDriveWritesPerDay, 1.5}), 0.75 * (1 << 30));
@@ -71,7 +71,7 @@ TEST(WriteBudget, EachFormEarnsItsRate) {
 TEST(WriteBudget, BurstsAreBounded) {
   for (const double per_day : {0.5, 100.0}) {
     WriteBudget budget({BudgetSpec::Kind::kDriveWritesPerDay, per_day}, 1_GiB);
-    budget.pass(1000h);
+    budget.earn_for_time(1000h);
     EXPECT_DOUBLE_EQ(budget.balance(), std::min(per_day, 4.0) * (1 << 30));
   }
 }

@@ -231,7 +231,7 @@ Task<> Life::operate() {
   }
   DiskModel& model = world_.disks[0].model;
   const DiskModel::Tick begun = model.tick();
-  const WriteOutReport report = co_await cache_->write_out();
+  const WriteOutReport report = co_await cache_->destage_all();
   expect(report.status, "write_out");
   if (report.status.ok()) model.flushed(begun);
 }

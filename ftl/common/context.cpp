@@ -1,0 +1,51 @@
+#include "ftl/common/context.h"
+
+#include <algorithm>
+#include <utility>
+
+namespace tenure {
+
+Context::Context(Loop& event_loop, const DeviceInfo& device, CacheId cache_id,
+                 const Layout& cache_layout, CacheOptions cache_options, Ledger& disk_ledger)
+    : loop(event_loop),
+      ledger(disk_ledger),
+      options(std::move(cache_options)),
+      id(cache_id),
+      layout(cache_layout),
+      shape(shape_of(layout, options.dram, device.zones)),
+      started(loop.now()),
+      last_tick(started),
+      mode(options.mode),
+      budget(options.budget, layout.data_size()),
+      policy(options.policy.make({shape, budget})),
+      progress(loop),
+      appender_work(loop),
+      collector_work(loop),
+      housekeeper_doze(loop),
+      workers(loop),
+      tasks(loop) {}
+
+CacheShape Context::shape_of(const Layout& layout, Bytes dram,
+                             const std::optional<ZoneGeometry>& zones) {
+  uint32_t streams = std::clamp(layout.data_containers / 4, 1U, kMaxStreams);
+  // The log has one zone open, and one more lets a stream move on while its last is finishing.
+  if (zones && zones->max_open != 0) streams = std::clamp(zones->max_open - 2, 1U, streams);
+  return {
+      .containers = layout.data_containers,
+      .slots_per_container = layout.slots_per_container(),
+      .max_streams = streams,
+      .dram_frames = static_cast<uint32_t>(std::min<uint64_t>(dram.count / kBlockSize, INT32_MAX))};
+}
+
+Instant Context::tick() {
+  const Instant now = loop.now();
+  budget.earn_for_time(now - std::exchange(last_tick, now));
+  return now;
+}
+
+void Context::cancel_tasks() {
+  tasks.cancel();
+  workers.cancel();
+}
+
+}  // namespace tenure
