@@ -1,9 +1,11 @@
 #pragma once
 
 #include <chrono>
+#include <optional>
 #include <string>
 
 #include "base/budget_spec.h"
+#include "base/disk_cost.h"
 #include "base/mode.h"
 #include "io/device.h"
 #include "policies/registry.h"
@@ -21,6 +23,8 @@ struct CacheOptions {
   PolicyRecipe policy;
   BudgetSpec budget;
   Bytes dram;
+  /// What a request costs each disk. Without it, that is learned for each.
+  std::optional<DiskCost> disk_cost;
   bool trim = true;  ///< TRIM reclaimed containers. Zones are always reset.
   /// Writers wait beyond this share of the cache. Destage starts at half of it.
   double max_dirty_share = 0.6;

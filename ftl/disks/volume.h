@@ -32,6 +32,8 @@ class Volume {
   [[nodiscard]] const std::string& name() const { return record_.name; }
   [[nodiscard]] Bytes size() const { return record_.size; }
   [[nodiscard]] Device& disk() const { return *disk_; }
+  /// What a request to the disk costs, as far as is known now.
+  [[nodiscard]] DiskCost cost() const { return context_.options.disk_cost.value_or(DiskCost()); }
   /// A last block that the disk holds only part of is never cached.
   [[nodiscard]] bool is_cacheable(BlockKey key) const {
     return key.block() < record_.size.count / kBlockSize;
