@@ -3,6 +3,7 @@
 #include <random>
 
 #include "ftl/cache.h"
+#include "ftl/format/superblock.h"
 #include "replay/offline/oracle_target.h"
 #include "replay/sim/engine_sim.h"
 

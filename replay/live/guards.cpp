@@ -10,6 +10,7 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "ftl/check.h"
+#include "ftl/format/superblock.h"
 #include "io/file_descriptor.h"
 #include "io/open_device.h"
 #include "replay/live/cache_target.h"

@@ -1,5 +1,6 @@
 #include <gmock/gmock.h>
 
+#include "ftl/format/superblock.h"
 #include "tests/ftl/rig.h"
 
 namespace tenure::testing {

@@ -2,6 +2,7 @@
 
 #include "base/log.h"
 #include "ftl/format/log_reader.h"
+#include "ftl/format/superblock.h"
 #include "io/null_device.h"
 #include "tests/ftl/rig.h"
 

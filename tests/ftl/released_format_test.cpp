@@ -6,6 +6,7 @@
 #include <cstdlib>
 #include <filesystem>
 
+#include "ftl/format/superblock.h"
 #include "tests/ftl/rig.h"
 
 namespace tenure::testing {

@@ -6,6 +6,7 @@
 #include "base/large_array.h"
 #include "base/log.h"
 #include "ftl/format/log_reader.h"
+#include "ftl/format/superblock.h"
 #include "tests/ftl/simulator/disk_model.h"
 
 namespace tenure::testing {

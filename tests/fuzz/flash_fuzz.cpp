@@ -6,6 +6,7 @@
 
 #include "base/copy_bytes.h"
 #include "ftl/format/log_reader.h"
+#include "ftl/format/superblock.h"
 #include "io/sim_device.h"
 #include "io/sim_loop.h"
 

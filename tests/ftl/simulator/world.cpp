@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "ftl/format/superblock.h"
 #include "tests/ftl/simulator/chaos_policy.h"
 
 namespace tenure::testing {
