@@ -12,6 +12,26 @@ jobs=$(awk -v cores="$(nproc)" '/^MemAvailable/ {
 
 step() { printf '\n== %s (at %d s)\n' "$1" "$SECONDS"; }
 
+# with_progress LABEL COMMAND...
+# Runs the command, and says once a minute that it is still running.
+with_progress() {
+  local label=$1 ticker
+  shift
+  # It watches the script, because a failed command ends that without coming back here.
+  (
+    for ((waited = 1; ; waited++)); do
+      sleep 1
+      kill -0 $$ 2>/dev/null || exit 0
+      ((waited % 60)) || printf '   ... %s: running for %d min\n' "$label" $((waited / 60))
+    done
+  ) &
+  ticker=$!
+  "$@"
+  local result=$?
+  kill "$ticker"
+  return "$result"
+}
+
 # configure FOLDER [CMAKE-OPTION...]
 # A new folder gets a unity build, which is far quicker from cold; an old one keeps its settings.
 configure() {

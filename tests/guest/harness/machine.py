@@ -1,18 +1,14 @@
 """A throw-away QEMU guest without a network, which runs one shell script as root."""
 
-import os
-import re
 import shutil
-import subprocess
-import threading
 from pathlib import Path
 
-from harness import kernel
+from harness import kernel, qemu
 
 GUEST_DIR = Path(__file__).resolve().parent.parent
 SOURCE_DIR = GUEST_DIR.parent.parent
 MIB = 1 << 20
-TERMINAL_CODE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|\r")
+CONSOLE_TAIL = 20  # Lines.
 ZONED = ("zoned=true,zoned.zone_size=4M,zoned.zone_capacity=3M,zoned.max_open=14,"
          "zoned.max_active=14,logical_block_size=4096,physical_block_size=4096")
 # Each of these saves an emulated CPU time.
@@ -42,49 +38,30 @@ class Machine:
             shutil.copy(binary, self.work / "tenure")
         self._pack_initramfs()
 
-    def run(self, script, *arguments, init="shell", timeout=900, kill_when=None):
+    def run(self, script, *arguments, init="shell", timeout=900, silence=300, kill_when=None):
         """Boots, runs `script` and returns the console's text. With `kill_when`, a pair of a line
-        and a delay, QEMU is killed that many seconds after the guest has printed that line."""
+        and a delay, QEMU is killed that many seconds after the guest has printed that line.
+        The guest fails after `timeout` seconds, or after `silence` seconds without output."""
         shutil.copy(script, self.work / "script.sh")
         (self.work / "arguments").write_text("".join(f"{word}\n" for word in arguments))
         status = self.work / "status"
         status.unlink(missing_ok=True)
-        console, killed = self._boot(init, timeout, kill_when)
+        outcome = qemu.watch(self._command(init), cwd=self.work, timeout=timeout, silence=silence,
+                             kill_when=kill_when)
         if not status.exists():
-            if killed:
-                return console
-            raise GuestFailure(f"the guest died, or ran for more than {timeout} s")
+            if outcome.killed:
+                return "\n".join(outcome.lines)
+            tail = "".join(f"\n  | {line}" for line in outcome.lines[-CONSOLE_TAIL:])
+            raise GuestFailure(f"the guest {outcome.problem or 'died'}. Its console "
+                               + (f"ends with:{tail}" if tail else "is empty"))
         if status.read_text().strip() != "0" or kill_when:
             raise GuestFailure(f"the script ended with status {status.read_text().strip()}")
-        return console
-
-    def _boot(self, init, timeout, kill_when):
-        lines, killed = [], False
-        with subprocess.Popen(self._command(init), cwd=self.work, stdin=subprocess.DEVNULL,
-                              stdout=subprocess.PIPE) as qemu:
-            timers = [threading.Timer(timeout, qemu.kill)]
-            timers[0].start()
-            try:
-                for raw in qemu.stdout:
-                    lines.append(TERMINAL_CODE.sub("", raw.decode(errors="replace")).rstrip())
-                    print("  |", lines[-1], flush=True)
-                    if kill_when and lines[-1] == kill_when[0]:
-                        killed = True
-                        timers.append(threading.Timer(kill_when[1], qemu.kill))
-                        timers[-1].start()
-            finally:
-                for timer in timers:
-                    timer.cancel()
-                qemu.kill()
-        return "\n".join(lines), killed
+        return "\n".join(outcome.lines)
 
     def _command(self, init):
         command = [
-            # KVM where it is allowed. Westmere has CRC32C, and no AVX to emulate slowly.
-            "qemu-system-x86_64", "-accel", "kvm" if os.access("/dev/kvm", os.W_OK) else "tcg",
-            "-cpu", "Westmere", "-smp", str(self._cpus), "-m", "768M",
-            "-nodefaults", "-nic", "none", "-display", "none", "-serial", "stdio", "-no-reboot",
-            "-kernel", self._kernel / "vmlinux", "-initrd", "initramfs.cpio",
+            *qemu.base_command(qemu.accelerator(self._kernel), self._kernel),
+            "-smp", str(self._cpus), "-initrd", "initramfs.cpio",
             "-append", f"console=ttyS0 quiet loglevel=3 panic=-1 {QUICK_BOOT} GUEST_INIT={init}"]
         shares = {"usr": "/usr", "src": SOURCE_DIR, "modules": self._kernel / "lib/modules"}
         for tag, path in shares.items():

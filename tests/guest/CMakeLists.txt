@@ -1,0 +1,1 @@
+tenure_python_test(guest_harness harness_test.py)
