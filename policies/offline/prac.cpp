@@ -122,7 +122,7 @@ void Prac::solve_file(size_t file, bool whole_slots, std::span<double> retention
       downloads.add(probability[node]);
     }
   }
-  // PinnedRanges rise with probability (theorem 2) but savings need not, so neighbours that would
+  // Retentions rise with probability (theorem 2) but savings need not, so neighbours that would
   // break the order are pooled.
   PerNode<NodePool> pools;
   for (const size_t node : candidates) {

@@ -49,7 +49,7 @@ enum class Rounding : uint8_t {
   kNone,    ///< The relaxed solution.
 };
 
-/// PinnedRanges are in slots, and 0 means not stored. Capacities are in files, one for each node.
+/// Retentions are in slots, and 0 means not stored. Capacities are in files, one for each node.
 class Prac {
  public:
   /// `probability` is that of a request in one slot. It must outlive this.

@@ -115,7 +115,7 @@ Study study_retention(const RetentionQuestion& question) {
                    {"capacity_files", std::optional<double>(question.capacity)},
                    {"simulated_requests", question.requests}},
       .tables = {std::move(curve), std::move(simulated)},
-      .note = "Damage is modelled, and per request. PinnedRanges are in the rates' unit of time."};
+      .note = "Damage is modelled, and per request. Retentions are in the rates' unit of time."};
   if (question.deltas.size() == 1) study.tables.push_back(list_retentions(classes, plan));
   return study;
 }
