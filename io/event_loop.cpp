@@ -56,7 +56,7 @@ Instant EventLoop::now() const { return std::chrono::steady_clock::now(); }
 WallTime EventLoop::wall_time() const { return std::chrono::system_clock::now(); }
 
 void EventLoop::post(std::function<void()> work) {
-  // Ringing under the lock lets the work itself lead to the loop's destruction.
+  // Write the eventfd under the lock: once that is released, the work may run and destroy the loop.
   const std::lock_guard lock(posted_mutex_);
   if (posted_.empty()) TENURE_CHECK(eventfd_write(doorbell_.get(), 1) == 0);
   posted_.push_back(std::move(work));

@@ -101,8 +101,8 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
     if (!link_) co_await reconnect();
     if (const std::shared_ptr<NbdLink> link = link_) {
       const int error = co_await link->perform(operation);
-      // An answer from a connection that has since ended is asked for again, so that every change
-      // that is counted belongs to the link that will be blamed for losing it.
+      // Repeat the request if its connection has broken, even after a reply. That connection's
+      // unflushed writes may have been counted as lost already, without this one.
       if (!link->broken()) {
         if (error == 0 && changes) ++changes_;
         co_return error;

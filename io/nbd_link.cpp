@@ -165,7 +165,7 @@ Task<> NbdLink::pump(unsigned direction, bool& running) {
                      .argument = reads ? unsigned{POLLIN} : unsigned{POLLOUT}};
   running = true;
   co_await loop_.call(poll);
-  // One notice takes one reply, so go on while they are there. A failure ends in attend().
+  // libnbd handles one reply for each notification, so repeat. attend() deals with failures.
   for (size_t before = SIZE_MAX; in_flight_ > 0 && in_flight_ < before;) {
     if ((nbd_aio_get_direction(handle_.get()) & direction) == 0) break;
     // Told to read with nothing there, libnbd stops in the middle of a write to wait for a reply.

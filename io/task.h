@@ -24,7 +24,7 @@ class PooledFrame {
 
  private:
 #ifdef __SANITIZE_ADDRESS__
-  static constexpr size_t kClasses = 0;  // Reuse would hide a frame's use after its end.
+  static constexpr size_t kClasses = 0;  // Pooling would hide use-after-free from ASan.
 #else
   static constexpr size_t kClasses = 128;
 #endif

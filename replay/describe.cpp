@@ -44,7 +44,7 @@ std::string describe_seconds(double seconds) {
                                            {1, "s"},
                                            {1e-3, "ms"}}};
   for (const Unit& unit : kUnits) {
-    // More than one, so that the plural is right.
+    // Take a unit only from 1.1 up, because its name is a plural.
     if (seconds >= 1.1 * unit.seconds) {
       return describe_number(seconds / unit.seconds) + " " + unit.name;
     }

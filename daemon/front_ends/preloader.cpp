@@ -38,7 +38,7 @@ Task<> Preloader::run(Loop& loop, Cache& cache) {
   std::vector<bool> gone(volumes.size());  // Detached or stopping.
   for (const PlannedExtent& planned : extents) {
     if (planned.extent.length == 0_B || gone[planned.volume]) continue;
-    co_await loop.yield();  // An extent that is cached already takes no I/O, so it would not.
+    co_await loop.yield();  // Preloading a cached extent never suspends.
     const Status status =
         co_await cache.preload(volumes[planned.volume], planned.extent, planned.retention);
     gone[planned.volume] = status.code() == ECANCELED || status.code() == ENODEV;

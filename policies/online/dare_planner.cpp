@@ -99,7 +99,8 @@ void DarePlanner::steer(double laps) {
   const double arrears = std::clamp(lasting_excess_ / lasting_reads_, -kTolerance, kTolerance);
   const double excess = misses / kReadsPerRound - settings_.delta + arrears;
 
-  // A change shows in the misses once the contents have turned over, so fewer allow faster steps.
+  // A new multiplier affects misses only once the cached blocks are replaced. The fewer there are,
+  // the larger the step that is stable.
   const double turnovers =
       kReadsPerRound / std::max(static_cast<double>(cached_), 4.0 * kReadsPerRound);
   // Beyond this, no retention can grow, and a higher multiplier would only take long to undo.

@@ -99,7 +99,7 @@ class PannierPolicy final : public Policy {
   struct Contents {
     uint64_t sealed_at = 0;
     uint32_t live = 0;
-    uint32_t read = 0;  ///< Live blocks with a read to their name.
+    uint32_t read = 0;  ///< Live blocks whose read count is not 0.
   };
 
   static constexpr uint64_t kGhostsPerSlot = 3;

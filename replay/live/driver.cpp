@@ -116,7 +116,7 @@ class ReplayDriver {
   bool take(TraceRequest& request) {
     try {
       if (!error_.ok() || taken_ == limit_ || !source_->next(request)) return false;
-    } catch (const Failure& failure) {  // It must not leave while other requests are in flight.
+    } catch (const Failure& failure) {  // Unwinding would destroy requests in flight.
       error_.update({EIO, failure.what()});
       return false;
     }

@@ -42,7 +42,7 @@ class NbdServer {
   Cache& cache_;
   FrontEndStats& stats_;
   NbdLimits limits_;
-  // It passes to no other volume after a detach: a client that reconnects would get the wrong disk.
+  // Never reassigned after a detach, or a client that reconnects would get the wrong disk.
   std::optional<VolumeId> default_volume_;
   bool stopping_ = false;
   std::list<nbd::Connection*> connections_;

@@ -102,8 +102,8 @@ std::string UblkFrontEnd::device_path(VolumeId volume) const {
 }
 
 Task<Status> UblkFrontEnd::set_mode(Mode mode) {
-  // In this order, a failure at any step leaves no permit that is not true: while a volume's
-  // promise stands, it flushes each write that would not outlast the process.
+  // The mode may change before the permits do: while a volume has its TakeOverPermit, it flushes
+  // each write that a crash could lose. So a failure at any step leaves the permits valid.
   TENURE_CO_TRY(cache_.set_mode(mode));
   Status status;
   for (const std::unique_ptr<ublk::Volume>& volume : volumes_) {

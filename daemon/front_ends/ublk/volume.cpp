@@ -70,7 +70,7 @@ Volume::~Volume() { cache_.on_lost_writes(volume_, {}); }
 Task<Status> Volume::handle(BlockRequest request) {
   request.volume = volume_;
   TENURE_CO_TRY(execute(loop_, cache_, stats_, request));
-  // The promise is kept here, whatever the cache is doing: just after write-back, for one.
+  // While the permit exists, flush any write that a crash could lose, as when leaving write-back.
   const bool durable =
       request.fua || request.kind == RequestKind::kRead || request.kind == RequestKind::kFlush;
   if (durable || !promised_ || cache_.writes_outlast_process()) co_return Status();
@@ -101,7 +101,7 @@ Task<Status> Volume::start(Mode mode) {
       co_return created;
     }
   }
-  // Until here writes were flushed one by one if need be, so a start that fails spoils nothing.
+  // Change the permit last: until now each write was durable, so a failed start can be retried.
   if (mode == Mode::kWriteBack) co_return withdraw_promise();
   co_return permit_.grant();
 }
