@@ -1,6 +1,9 @@
 #pragma once
 
+#include <array>
 #include <chrono>
+#include <cstdint>
+#include <string_view>
 
 #include "base/units.h"
 
@@ -19,5 +22,10 @@ struct DiskCost {
   }
   bool operator==(const DiskCost&) const = default;
 };
+
+/// Where a cost comes from. The default is assumed until there are requests to learn from.
+enum class DiskCostSource : uint8_t { kAssumed, kLearned, kGiven };
+inline constexpr std::array<std::string_view, 3> kDiskCostSourceNames = {"assumed", "learned",
+                                                                         "given"};
 
 }  // namespace tenure

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "base/budget_spec.h"
+#include "base/disk_cost.h"
 #include "base/log.h"
 #include "base/mode.h"
 #include "base/units.h"
@@ -57,6 +58,7 @@ struct Settings {
   BudgetSpec budget;
   std::optional<Bytes> endurance;
   Bytes dram;
+  std::optional<DiskCost> disk_cost;  ///< Nothing to learn it.
   std::string preload;
   std::string preload_node;
   std::optional<bool> trim;

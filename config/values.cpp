@@ -199,6 +199,38 @@ std::string format_budget(BudgetSpec budget) {
   return "unlimited";
 }
 
+std::optional<DiskCost> parse_disk_cost(std::string_view text) {
+  if (normalized(text) == "auto") return std::nullopt;
+  std::vector<std::string> parts(1);
+  for (const char letter : text) {
+    if (letter == ',') {
+      parts.emplace_back();
+    } else {
+      parts.back() += letter;
+    }
+  }
+  const std::optional<double> latency = normalized(parts[0]) == "0" ? 0 : nanoseconds_in(parts[0]);
+  const std::optional<double> rate = parts.size() > 1 ? bytes_per_second(parts[1]) : std::nullopt;
+  const std::optional<double> ahead = parts.size() > 2 ? scaled(parts[2], kSizeUnits) : 0;
+  if (!latency || !rate || !ahead || parts.size() > 3) {
+    refuse_value(text, "a disk's cost", "write its latency and its rate, like 8ms,150MB/s");
+  }
+  if (*latency > 60e9 || *rate < 1e3 || *rate > 1e15 || *ahead > 0x1p30) {
+    refuse_value(text, "a usable cost",
+                 "the latency may be up to 1min, the rate from 1kB/s to 1PB/s, and what the disk "
+                 "reads ahead up to 1GiB");
+  }
+  return DiskCost{Duration(std::llround(*latency)), *rate, Bytes{static_cast<uint64_t>(*ahead)}};
+}
+
+std::string format_disk_cost(const DiskCost& cost) {
+  const auto rounded = [](double value) { return std::stod(fmt::format("{:.3g}", value)); };
+  std::string text = fmt::format("{:g}ms,{:g}MB/s", rounded(to_seconds(cost.latency) * 1e3),
+                                 rounded(cost.bytes_per_second / 1e6));
+  if (cost.read_ahead == 0_B) return text;
+  return text + fmt::format(",{:g}KiB", static_cast<double>(cost.read_ahead.count) / 1024);
+}
+
 Mode parse_mode(std::string_view text) {
   return static_cast<Mode>(parse_choice(text, kModeNames, "mode"));
 }

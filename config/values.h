@@ -1,11 +1,13 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
 
 #include "base/budget_spec.h"
+#include "base/disk_cost.h"
 #include "base/mode.h"
 #include "base/units.h"
 
@@ -24,6 +26,11 @@ Duration parse_duration(std::string_view text);
 BudgetSpec parse_budget(std::string_view text);
 /// A form that parse_budget() reads, to six significant digits.
 std::string format_budget(BudgetSpec budget);
+
+/// "8ms,150MB/s", with an optional third part for what the disk reads ahead. Nothing for "auto".
+std::optional<DiskCost> parse_disk_cost(std::string_view text);
+/// A form that parse_disk_cost() reads, to three significant digits.
+std::string format_disk_cost(const DiskCost& cost);
 
 Mode parse_mode(std::string_view text);
 

@@ -28,6 +28,11 @@ Status check_request(const Engine& engine, VolumeId id, Extent extent) {
                               extent.length.count, extent.offset.value)};
 }
 
+/// What the disk would have had to do for this request with no cache.
+void meter_bare_disk(Volume& volume, Direction direction, Extent extent) {
+  if (extent.length > 0_B) volume.bare_disk.add(direction, extent, volume.cost());
+}
+
 Status answer(Volume& volume, Status status) {
   if (!status.ok()) ++volume.counters.client_errors;
   return status;
@@ -99,6 +104,7 @@ Task<Status> Cache::read(VolumeId id, Offset offset, std::span<std::byte> data) 
   Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
   ++volume.counters.reads;
+  meter_bare_disk(volume, Direction::kRead, extent);
   const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kRead);
   co_return answer(volume, co_await transfer(request, data, read_step));
 }
@@ -109,6 +115,7 @@ Task<Status> Cache::write(VolumeId id, Offset offset, std::span<const std::byte>
   Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
   ++volume.counters.writes;
+  meter_bare_disk(volume, Direction::kWrite, extent);
   volume.counters.written_bytes += extent.length;
   const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kWrite);
   co_return answer(volume, co_await transfer(request, data, write_step));

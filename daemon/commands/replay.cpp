@@ -35,8 +35,10 @@ void choose_devices(const Arguments& arguments, ReplaySetup& setup) {
       throw UsageError(flag.name + " is for a replay through --cache, not at a --target");
     }
   }
+  if (cached) setup.settings = cache_settings_from(arguments);
+  setup.settings.disk_cost =
+      arguments.parsed("--disk-cost", parse_disk_cost).value_or(std::nullopt);
   if (!cached) return;
-  setup.settings = cache_settings_from(arguments);
   setup.settings.policy = normalized(arguments.find("--policy").value_or(kDefaultPolicy));
   setup.settings.budget = arguments.parsed("--write-budget", parse_budget).value_or(BudgetSpec{});
   setup.container_size_given = arguments.has("--container-size");
@@ -92,6 +94,8 @@ Command replay_command() {
       {"--target", "PATH|NBD-URI", "Send the requests straight to this file, device or export"},
       {"--cache", "PATH", "Send them through a cache on this file or device, which is erased"},
       {"--backing", "PATH|NBD-URI", "The disk behind that cache"},
+      {"--disk-cost", "auto|LATENCY,RATE",
+       "What a request costs the disk, such as 8ms,150MB/s (default auto)"},
       {"--depth", "N", "The most requests in flight (default 1, or 128 with --speed)"},
       {"--speed", "X", "Keep X times the trace's own pace (default: as fast as possible)"},
       {"--warm-up", "N|N%", "Leave the first requests out of the figures"},

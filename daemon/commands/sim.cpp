@@ -40,6 +40,12 @@ unsigned parse_jobs(std::string_view text) {
   return static_cast<unsigned>(parse_count_up_to(text, kMaxSimJobs));
 }
 
+DiskCost parse_simulated_cost(std::string_view text) {
+  const std::optional<DiskCost> cost = parse_disk_cost(text);
+  if (!cost) throw UsageError("a simulation has no disk to learn from; write it like 8ms,150MB/s");
+  return *cost;
+}
+
 Sweep sweep_from(const Arguments& arguments) {
   Sweep sweep;
   sweep.policies = parse_list(arguments, "--policy", normalized);
@@ -48,6 +54,8 @@ Sweep sweep_from(const Arguments& arguments) {
     sweep.budgets = parse_list(arguments, "--write-budget", parse_budget);
   }
   sweep.common = cache_settings_from(arguments);
+  sweep.common.disk_cost =
+      arguments.parsed("--disk-cost", parse_simulated_cost).value_or(DiskCost());
   sweep.common.model_ssd = arguments.has("--model-ssd");
   sweep.common.over_provisioning =
       arguments.parsed("--over-provisioning", parse_share).value_or(sweep.common.over_provisioning);
@@ -121,7 +129,8 @@ Command sim_command() {
   });
   flags.insert(
       flags.end(),
-      {{"--model-ssd", "", "Run live policies on a modelled page-mapped SSD, and count its GC"},
+      {{"--disk-cost", "LATENCY,RATE", "What a request costs the disk (default 8ms,150MB/s)"},
+       {"--model-ssd", "", "Run live policies on a modelled page-mapped SSD, and count its GC"},
        {"--over-provisioning", "SHARE", "A modelled SSD's spare capacity (default 7%)"},
        {"--endurance", "RATING", "The SSD's rating for projected life: 1dwpd (default) or 600TB"},
        {"--wfue", "WHEN", "Also run min+, to compute WFUE: auto (default), on or off"},
@@ -132,7 +141,7 @@ Command sim_command() {
        json_flag(),
        {"--csv", "", "Print CSV"}});
   return {.name = "sim",
-          .summary = "Predict hits and flash wear for a trace, with no devices",
+          .summary = "Predict disk time, hits and flash wear for a trace, with no devices",
           .flags = with_trace_flags(flags),
           .footer =
               "Examples:\n"

@@ -8,6 +8,7 @@
 
 #include "base/block_key.h"
 #include "base/budget_spec.h"
+#include "base/disk_work.h"
 #include "base/mode.h"
 #include "ftl/common/options.h"
 #include "ftl/format/layout.h"
@@ -54,6 +55,7 @@ struct VolumeStats {
   Bytes dirty;
   bool flush_failed = false;  ///< The disk lost a flush, and every FLUSH fails until a restart.
   VolumeCounters counters;
+  DiskUsage disk;  ///< Since the start of the process.
 };
 
 /// Counts since the start of the process.

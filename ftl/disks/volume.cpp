@@ -14,9 +14,10 @@ Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord re
       flash_(flash),
       journal_(journal),
       record_(std::move(record)),
-      disk_(disk),
       ledger_mutex_(context.loop) {
-  if (disk != nullptr) flushes_.emplace(context.loop, *disk);
+  if (disk == nullptr) return;
+  disk_ = std::make_unique<MeteredDevice>(context.loop, *disk, context.options.disk_cost);
+  flushes_.emplace(context.loop, *disk_);
 }
 
 VolumeRecord Volume::record() const {
@@ -35,7 +36,8 @@ VolumeStats Volume::stats() const {
           .cached = blocks_to_bytes(flash_.failed() ? dirty_blocks : cached_blocks),
           .dirty = blocks_to_bytes(dirty_blocks),
           .flush_failed = lost_client_writes(),
-          .counters = counters};
+          .counters = counters,
+          .disk = disk_->usage(bare_disk.work())};
 }
 
 void Volume::rebind(const std::string& name) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <string>
 
@@ -13,6 +14,7 @@
 #include "ftl/ssd/flash.h"
 #include "ftl/ssd/journal.h"
 #include "io/gate.h"
+#include "io/metered_device.h"
 #include "io/mutex.h"
 
 namespace tenure {
@@ -33,7 +35,7 @@ class Volume {
   [[nodiscard]] Bytes size() const { return record_.size; }
   [[nodiscard]] Device& disk() const { return *disk_; }
   /// What a request to the disk costs, as far as is known now.
-  [[nodiscard]] DiskCost cost() const { return context_.options.disk_cost.value_or(DiskCost()); }
+  [[nodiscard]] DiskCost cost() const { return disk_ ? disk_->cost() : DiskCost(); }
   /// A last block that the disk holds only part of is never cached.
   [[nodiscard]] bool is_cacheable(BlockKey key) const {
     return key.block() < record_.size.count / kBlockSize;
@@ -78,6 +80,7 @@ class Volume {
   RunDetector read_runs;
   RunDetector write_runs;
   VolumeCounters counters;
+  DiskMeter bare_disk;  ///< Takes the clients' reads and writes as they come.
   uint64_t cached_blocks = 0;
   uint64_t dirty_blocks = 0;
   LogPosition last_dirty_record{};  ///< What a FLUSH must commit.
@@ -91,7 +94,7 @@ class Volume {
   Flash& flash_;
   Journal& journal_;
   VolumeRecord record_;
-  Device* disk_;
+  std::unique_ptr<MeteredDevice> disk_;
   std::optional<FlushGroup> flushes_;
   uint64_t client_writes_begun_ = 0;
   uint64_t client_writes_ended_ = 0;

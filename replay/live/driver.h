@@ -32,6 +32,7 @@ struct ReplayResult {
   uint64_t flushes = 0;
   std::optional<Duration> max_lag;  ///< How late a request started, in a paced replay.
   std::optional<CacheCounts> cache;
+  DiskUsage disk_in_warm_up;
   std::optional<Bytes> verified;  ///< In the warm-up too.
 };
 

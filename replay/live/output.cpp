@@ -7,6 +7,7 @@
 
 #include "base/text.h"
 #include "replay/describe.h"
+#include "replay/disk_json.h"
 
 namespace tenure {
 namespace {
@@ -180,6 +181,7 @@ std::string replay_json(const ReplaySetup& setup, const ReplayOutcome& outcome) 
   json["max_lag_seconds"] = result.max_lag ? ReplayJson(to_seconds(*result.max_lag)) : ReplayJson();
   json["verified_bytes"] = result.verified ? ReplayJson(result.verified->count) : ReplayJson();
   add_cache_json(json, setup, outcome);
+  json.update(disk_json(outcome.disk));
   if (outcome.wear) json["nvme"] = wear_json(*outcome.wear);
   return json.dump(2, ' ', false, ReplayJson::error_handler_t::replace) + "\n";
 }

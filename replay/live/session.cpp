@@ -105,6 +105,8 @@ ReplayOutcome measure_replay(EventLoop& loop, const Trace& trace, ReplayTarget& 
   const Status stopped = loop.run(target.stop());
   ReplayOutcome outcome{std::move(result).or_throw()};
   stopped.or_throw();
+  if (const auto usage = target.disk_usage())
+    outcome.disk = usage->since(outcome.result.disk_in_warm_up);
   if (before && after) outcome.wear = DriveWear{drive->identity(), *before, *after};
   return outcome;
 }

@@ -32,6 +32,7 @@ struct DriveWear {
 struct ReplayOutcome {
   ReplayResult result;
   std::optional<Layout> layout;
+  std::optional<DiskUsage> disk;  ///< After the warm-up, and until the cache has stopped.
   std::optional<DriveWear> wear;  ///< Of the cache device, or of a bare target.
 };
 

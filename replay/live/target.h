@@ -36,6 +36,8 @@ class ReplayTarget {
 
   /// Nothing for a bare device.
   [[nodiscard]] virtual std::optional<CacheCounts> counts() const { return std::nullopt; }
+  /// The disk's work since the target was opened. It may be asked after stop() too.
+  [[nodiscard]] virtual std::optional<DiskUsage> disk_usage() const { return std::nullopt; }
 };
 
 }  // namespace tenure

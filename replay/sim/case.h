@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "base/budget_spec.h"
+#include "base/disk_work.h"
 #include "base/mode.h"
 #include "ftl/common/stats.h"
 #include "ftl/format/layout.h"
@@ -21,6 +22,7 @@ struct SimCase {
   BudgetSpec budget;
   Bytes dram;
   Mode mode = Mode::kWriteThrough;
+  std::optional<DiskCost> disk_cost = DiskCost();  ///< Nothing to learn it, from a real disk.
   bool trim = true;
   bool model_ssd = false;           ///< Put a modelled page-mapped SSD under the engine.
   double over_provisioning = 0.07;  ///< Of a modelled SSD, as a share of its capacity.
@@ -42,6 +44,7 @@ struct SimResult {
   std::array<Bytes, kWriteCauseNames.size()> written{};  ///< By the host, by WriteCause.
   std::optional<Bytes> drive_gc_written;                 ///< By a modelled drive's own GC.
   uint64_t erasures = 0;                                 ///< In units of the container size.
+  std::optional<DiskUsage> disk;  ///< With dirty data written out at the end.
   std::vector<SimFigure> figures;
 
   [[nodiscard]] Bytes flash_written() const {

@@ -55,6 +55,7 @@ CacheOptions cache_options_for(const SimCase& sim_case, PolicyRecipe policy) {
           .policy = std::move(policy),
           .budget = sim_case.budget,
           .dram = sim_case.dram,
+          .disk_cost = sim_case.disk_cost,
           .trim = sim_case.trim};
 }
 
@@ -81,7 +82,10 @@ SimResult simulate_engine(const Trace& trace, const SimCase& sim_case, PolicyRec
     if (request.moves_data()) progress.set(++done, summary.requests);
   }
   loop.run(cache->drain()).or_throw();
-  return result_from(cache->stats());
+  SimResult result = result_from(cache->stats());
+  loop.run(cache->destage_all()).status.or_throw();
+  result.disk = cache->stats().volumes.front().disk;
+  return result;
 }
 
 }  // namespace tenure

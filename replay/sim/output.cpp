@@ -9,6 +9,7 @@
 #include "base/text.h"
 #include "config/values.h"
 #include "replay/describe.h"
+#include "replay/disk_json.h"
 
 namespace tenure {
 namespace {
@@ -95,19 +96,25 @@ std::string sim_table(const TraceSummary& trace, std::span<const SimRow> rows) {
 
 std::string sim_json(const TraceSummary& trace, std::span<const SimRow> rows) {
   SimJson array = SimJson::array();
-  for (const SimRow& row : rows) array.push_back(row_json(trace, row));
+  for (const SimRow& row : rows) {
+    array.push_back(row_json(trace, row));
+    array.back().update(disk_json(row.result.disk));
+  }
   return array.dump(2) + "\n";
 }
 
 std::string sim_csv(const TraceSummary& trace, std::span<const SimRow> rows) {
   std::vector<std::string> names;
-  std::vector<CsvRecord> records;
-  for (const SimRow& row : rows) {
-    flatten_json(row_json(trace, row), "", records.emplace_back());
-    for (const auto& [name, text] : records.back()) {
+  const auto add = [&](const SimJson& object, CsvRecord& record) {
+    flatten_json(object, "", record);
+    for (const auto& [name, text] : record) {
       if (std::ranges::count(names, name) == 0) names.push_back(name);
     }
-  }
+  };
+  // The disk's columns follow those of every row's figures.
+  std::vector<CsvRecord> records(rows.size());
+  for (size_t i = 0; i < rows.size(); ++i) add(row_json(trace, rows[i]), records[i]);
+  for (size_t i = 0; i < rows.size(); ++i) add(disk_json(rows[i].result.disk), records[i]);
   std::string csv = fmt::format("{}\n", fmt::join(names, ","));
   for (const CsvRecord& record : records) {
     std::vector<std::string> cells(names.size());
