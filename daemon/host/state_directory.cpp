@@ -2,60 +2,53 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <linux/fs.h>
 #include <linux/magic.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 
-#include <array>
+#include <atomic>
 #include <cerrno>
-#include <charconv>
+#include <condition_variable>
 #include <cstdlib>
+#include <mutex>
+#include <thread>
 
-#include "base/checksum.h"
-#include "base/random.h"
+#include "base/log.h"
 
 namespace tenure {
 namespace {
 
-constexpr std::string_view kRecordStart = "tenure disk record 1\ncache ";
-
-std::string record_text(const std::string& identity, const LedgerEntry& entry) {
-  const std::string body =
-      fmt::format("{}{:016x}\nmay-be-dirty {}\nleft-behind {}\ndisk {}\n", kRecordStart,
-                  raw(entry.cache), entry.may_be_dirty, entry.missed_writes, identity);
-  return fmt::format("{}crc32c {:08x}\n", body, crc32c(std::as_bytes(std::span(body))));
-}
-
-/// Takes only a text that record_text() gives, which checks the identity and the CRC too.
-std::optional<LedgerEntry> parse_record(std::string_view text, const std::string& identity) {
-  if (!text.starts_with(kRecordStart)) return std::nullopt;
-  uint64_t id = 0;
-  std::from_chars(text.data() + kRecordStart.size(), text.data() + text.size(), id, 16);
-  for (const bool may_be_dirty : {false, true}) {
-    for (const bool missed_writes : {false, true}) {
-      const LedgerEntry entry{CacheId{id}, may_be_dirty, missed_writes};
-      if (record_text(identity, entry) == text) return entry;
-    }
-  }
-  return std::nullopt;
-}
-
-Result<std::optional<LedgerEntry>> read_record(const std::string& file,
-                                               const std::string& identity) {
+Result<std::optional<std::string>> read_record(const std::string& file) {
   const FileDescriptor fd(::open(file.c_str(), O_RDONLY | O_CLOEXEC));
-  if (!fd && errno == ENOENT) return std::optional<LedgerEntry>();
-  std::array<char, 4096> text{};
+  if (!fd && errno == ENOENT) return std::optional<std::string>();
+  // What a killed process wrote may be readable without being durable.
+  if (fd) ::fdatasync(fd.get());
+  std::string text((16_KiB).count, '\0');
   const ssize_t size = fd ? ::read(fd.get(), text.data(), text.size()) : -1;
   if (size < 0) return Status::from_errno(errno, "cannot read " + file);
-  const auto entry = parse_record({text.data(), static_cast<size_t>(size)}, identity);
-  if (!entry) {
-    return Status(
-        EUCLEAN,
-        fmt::format("the state file {} is damaged, so it is unknown whether the cache missed "
-                    "writes; restore it, or see 'A damaged state directory' in the runbook",
-                    file));
+  text.resize(static_cast<size_t>(size));
+  return std::optional(text);
+}
+
+bool write_durably(const FileDescriptor& fd, size_t offset, std::string_view text) {
+  while (!text.empty()) {
+    const ssize_t written =
+        ::pwrite(fd.get(), text.data(), text.size(), static_cast<off_t>(offset));
+    if (written < 0) return false;
+    text.remove_prefix(static_cast<size_t>(written));
+    offset += static_cast<size_t>(written);
   }
-  return entry;
+  return ::fdatasync(fd.get()) == 0;
+}
+
+/// Asks Btrfs to overwrite an empty file's future blocks in place, which needs no free space.
+void avoid_copy_on_write(const FileDescriptor& fd) {
+  int flags = 0;
+  if (::ioctl(fd.get(), FS_IOC_GETFLAGS, &flags) != 0) return;
+  flags |= FS_NOCOW_FL;
+  ::ioctl(fd.get(), FS_IOC_SETFLAGS, &flags);
 }
 
 Status sync_folder(const std::filesystem::path& folder) {
@@ -74,12 +67,8 @@ Status replace_record(const std::filesystem::path& file, std::string_view text) 
   const FileDescriptor fd(
       ::open(draft.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC | O_NOFOLLOW, 0600));
   if (!fd) return failed();
-  while (!text.empty()) {
-    const ssize_t written = ::write(fd.get(), text.data(), text.size());
-    if (written < 0) return failed();
-    text.remove_prefix(static_cast<size_t>(written));
-  }
-  if (::fsync(fd.get()) != 0 || ::rename(draft.c_str(), file.c_str()) != 0) return failed();
+  avoid_copy_on_write(fd);
+  if (!write_durably(fd, 0, text) || ::rename(draft.c_str(), file.c_str()) != 0) return failed();
   return sync_folder(file.parent_path());
 }
 
@@ -113,9 +102,30 @@ std::filesystem::path default_state_directory() {
 
 }  // namespace
 
-StateDirectory::StateDirectory(EventLoop& loop, const std::filesystem::path& path)
+/// A file that takes notes, and the thread that flushes them. No request waits for that flush.
+struct StateDirectory::OpenRecord {
+  explicit OpenRecord(FileDescriptor opened)
+      : file(std::move(opened)), flusher([this](const std::stop_token& stop) { run(stop); }) {}
+
+  void run(const std::stop_token& stop) {
+    std::mutex mutex;
+    std::condition_variable_any never_notified;
+    for (std::unique_lock lock(mutex); !stop.stop_requested();) {
+      never_notified.wait_for(lock, stop, std::chrono::seconds(1), [] { return false; });
+      if (unflushed.exchange(false)) ::fdatasync(file.get());
+    }
+  }
+
+  FileDescriptor file;
+  std::atomic<bool> unflushed = false;
+  bool failing = false;
+  std::jthread flusher;
+};
+
+StateDirectory::StateDirectory(EventLoop& loop, const std::filesystem::path& path, Use use)
     : loop_(loop),
       path_(std::filesystem::absolute(path.empty() ? default_state_directory() : path)) {
+  if (use == Use::kOnlyRead) return;
   Status status = create_folder_durably(path_);
   if (status.ok() && ::faccessat(AT_FDCWD, path_.c_str(), R_OK | W_OK | X_OK, AT_EACCESS) != 0) {
     status = Status::from_errno(errno, "cannot write to " + path_.string());
@@ -123,28 +133,60 @@ StateDirectory::StateDirectory(EventLoop& loop, const std::filesystem::path& pat
   if (!status.ok()) throw Failure(status.message() + "; give a writable folder as --state-dir");
 }
 
+StateDirectory::~StateDirectory() = default;
+
 bool StateDirectory::is_volatile() const {
   struct statfs filesystem{};
   return ::statfs(path_.c_str(), &filesystem) == 0 &&
          (filesystem.f_type == TMPFS_MAGIC || filesystem.f_type == RAMFS_MAGIC);
 }
 
-std::filesystem::path StateDirectory::file_of(const std::string& disk_identity) const {
-  uint64_t hash = disk_identity.size();
-  for (const char letter : disk_identity) hash = mix64(hash + static_cast<unsigned char>(letter));
-  return path_ / fmt::format("disk-{:016x}", hash);
-}
+std::string StateDirectory::describe(const std::string& name) const { return path_ / name; }
 
-Task<Result<std::optional<LedgerEntry>>> StateDirectory::load(std::string disk_identity) {
-  auto read = [&] { return read_record(file_of(disk_identity), disk_identity); };
+Task<Result<std::optional<std::string>>> StateDirectory::read_file(std::string name) {
+  auto read = [&] { return read_record(path_ / name); };
   co_return co_await loop_.run_blocking(read);
 }
 
-Task<Status> StateDirectory::store(std::string disk_identity, LedgerEntry entry) {
+Task<Status> StateDirectory::create_file(std::string name, std::string text) {
+  auto create = [&] { return replace_record(path_ / name, text); };
+  TENURE_CO_TRY(loop_.run_blocking(create));
+  co_await open_for_notes(name);
+  co_return Status();
+}
+
+Task<Status> StateDirectory::overwrite(std::string name, size_t offset, std::string text) {
   auto write = [&] {
-    return replace_record(file_of(disk_identity), record_text(disk_identity, entry));
+    const FileDescriptor fd(::open((path_ / name).c_str(), O_WRONLY | O_CLOEXEC | O_NOFOLLOW));
+    if (fd && write_durably(fd, offset, text)) return Status();
+    return Status::from_errno(errno, "cannot write " + describe(name));
   };
-  co_return co_await loop_.run_blocking(write);
+  TENURE_CO_TRY(loop_.run_blocking(write));
+  if (!open_.contains(name)) co_await open_for_notes(name);
+  co_return Status();
+}
+
+Task<> StateDirectory::open_for_notes(std::string name) {
+  auto open = [&] {
+    return FileDescriptor(::open((path_ / name).c_str(), O_WRONLY | O_CLOEXEC | O_NOFOLLOW));
+  };
+  FileDescriptor file = co_await loop_.run_blocking(open);
+  if (file) open_[name] = std::make_shared<OpenRecord>(std::move(file));
+}
+
+Task<> StateDirectory::jot(const std::string& name, size_t offset, std::string_view text) {
+  const auto found = open_.find(name);
+  if (found == open_.end()) co_return;
+  const std::shared_ptr<OpenRecord> record = found->second;
+  // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the kernel only reads it.
+  auto* const bytes = const_cast<char*>(text.data());
+  const Syscall write{Syscall::Kind::kWrite, record->file.get(), bytes, text.size(), offset};
+  const int result = co_await loop_.call(write);
+  record->unflushed = true;
+  if (!std::exchange(record->failing, result < 0) && result < 0) {
+    log_warning("{}; until that works again, a recent copy of the cache could pass for the newest",
+                Status::from_errno(-result, "cannot write " + describe(name)).message());
+  }
 }
 
 }  // namespace tenure

@@ -1,6 +1,8 @@
 #pragma once
 
 #include <filesystem>
+#include <map>
+#include <memory>
 #include <string>
 
 #include "ftl/common/ledger.h"
@@ -8,27 +10,35 @@
 
 namespace tenure {
 
-/// A ledger with one small file for each disk. Its file I/O runs off the loop's thread. Several
-/// daemons may share a directory, since each disk is open in only one.
-class StateDirectory : public Ledger {
+/// The files of the ledger, in a folder. Their I/O runs off the loop's thread. Several daemons may
+/// share a folder, since each disk is open in only one.
+class StateDirectory : public FileLedger {
  public:
-  /// Creates the directory or, if `path` is empty, the default one: $STATE_DIRECTORY, else
-  /// /var/lib/tenure for root, else tenure in the XDG state folder. Throws Failure unless it can be
-  /// written.
-  StateDirectory(EventLoop& loop, const std::filesystem::path& path);
+  enum class Use : uint8_t { kWrite, kOnlyRead };
+
+  /// If `path` is empty, the folder is $STATE_DIRECTORY, else /var/lib/tenure for root, else tenure
+  /// in the XDG state folder. For writing it is created, and Failure is thrown if that cannot be.
+  StateDirectory(EventLoop& loop, const std::filesystem::path& path, Use use = Use::kWrite);
+  ~StateDirectory() override;
 
   [[nodiscard]] const std::filesystem::path& path() const { return path_; }
   /// Whether a reboot would empty it.
   [[nodiscard]] bool is_volatile() const;
 
-  Task<Result<std::optional<LedgerEntry>>> load(std::string disk_identity) override;
-  Task<Status> store(std::string disk_identity, LedgerEntry entry) override;
-
  private:
-  [[nodiscard]] std::filesystem::path file_of(const std::string& disk_identity) const;
+  struct OpenRecord;
+
+  Task<Result<std::optional<std::string>>> read_file(std::string name) override;
+  Task<Status> create_file(std::string name, std::string text) override;
+  Task<Status> overwrite(std::string name, size_t offset, std::string text) override;
+  Task<> jot(const std::string& name, size_t offset, std::string_view text) override;
+  [[nodiscard]] std::string describe(const std::string& name) const override;
+
+  Task<> open_for_notes(std::string name);
 
   EventLoop& loop_;
   std::filesystem::path path_;
+  std::map<std::string, std::shared_ptr<OpenRecord>> open_;
 };
 
 }  // namespace tenure

@@ -7,6 +7,7 @@
 #include <set>
 #include <sstream>
 
+#include "base/checksum.h"
 #include "config/config_file.h"
 #include "config/text_file.h"
 #include "daemon/commands/commands.h"
@@ -61,18 +62,60 @@ TEST_F(StateDirectoryTest, KeepsAnEntryForEachIdentity) {
   }
 }
 
-TEST_F(StateDirectoryTest, NoDamagedRecordIsBelieved) {
+TEST_F(StateDirectoryTest, OneDamagedCopyIsHarmlessAndTwoAreNotBelieved) {
   const auto loop = EventLoop::create();
   StateDirectory state(*loop, folder_);
-  loop->run(state.store("disk", {CacheId{0x1234}, true, false})).or_throw();
+  const LedgerEntry entry{CacheId{0x1234}, true, false, VolumeId{3}, 7, {{7, 100}, {6, 5}}};
+  loop->run(state.store("disk", {})).or_throw();
+  loop->run(state.store("disk", entry)).or_throw();
   const std::filesystem::path file = *std::filesystem::directory_iterator(folder_);
   const std::string intact = read_text_file(file, 1_MiB);
-  for (size_t at = 0; at < intact.size(); ++at) {
+  for (size_t at = 0; at < intact.find("  "); at += 3) {
     std::string flipped = intact;
-    flipped[at] ^= 1;
+    flipped[at + at % 2 * 4096] ^= 1;
+    put(file, flipped);
+    EXPECT_EQ(loop->run(state.load("disk")).or_throw(), entry) << at;
+    flipped[at + (at + 1) % 2 * 4096] ^= 1;
     put(file, at % 8 == 0 ? intact.substr(0, at) : flipped);
     EXPECT_EQ(loop->run(state.load("disk")).status().code(), EUCLEAN) << at;
   }
+}
+
+TEST_F(StateDirectoryTest, LaterStoresAndNotesGoIntoTheSameBlocks) {
+  const auto loop = EventLoop::create();
+  StateDirectory state(*loop, folder_);
+  const std::string disk = "disk";
+  LedgerEntry entry{.cache = CacheId{1}, .epoch = 2, .reached = {{2, 10}, {2, 20}}};
+  loop->run(state.store(disk, entry)).or_throw();
+  const std::filesystem::path file = *std::filesystem::directory_iterator(folder_);
+  const uintmax_t size = std::filesystem::file_size(file);
+  std::filesystem::create_hard_link(file, folder_ / "link");
+  entry.missed_writes = true;
+  loop->run(state.store(disk, entry)).or_throw();
+  loop->run(state.note(disk, 1, {2, 25}));
+  EXPECT_TRUE(std::filesystem::equivalent(file, folder_ / "link"));
+  EXPECT_EQ(std::filesystem::file_size(file), size);
+  entry.reached[1].pages = 25;
+  EXPECT_EQ(loop->run(state.load(disk)).or_throw(), entry);
+
+  entry = {.cache = CacheId{2}, .epoch = 2, .reached = {{1, 1}, {1, 1}}};
+  loop->run(state.store(disk, entry)).or_throw();
+  EXPECT_EQ(loop->run(state.load(disk)).or_throw(), entry) << "the note was of another cache";
+}
+
+TEST_F(StateDirectoryTest, ReadsAndReplacesARecordOfVersion1) {
+  const auto loop = EventLoop::create();
+  StateDirectory state(*loop, folder_);
+  const std::string body =
+      "tenure disk record 1\ncache 000000000000002a\nmay-be-dirty true\nleft-behind false\ndisk "
+      "d\n";
+  put(folder_ / FileLedger::file_name("d"),
+      fmt::format("{}crc32c {:08x}\n", body, crc32c(std::as_bytes(std::span(body)))));
+  LedgerEntry entry{.cache = CacheId{42}, .may_be_dirty = true};
+  EXPECT_EQ(loop->run(state.load("d")).or_throw(), entry);
+  entry.epoch = 9;
+  loop->run(state.store("d", entry)).or_throw();
+  EXPECT_EQ(loop->run(state.load("d")).or_throw(), entry);
 }
 
 TEST_F(StateDirectoryTest, AFailedStoreIsReported) {
