@@ -17,6 +17,9 @@ Task<Result<std::unique_ptr<Cache>>> start_cache(Loop& loop, Device& flash, Supe
   Result<std::vector<Binding>> bindings =
       co_await bind_disks(image, superblock.id, std::move(disks), options, ledger);
   if (!bindings.ok()) co_return bindings.status();
+  // Only now, so that a start that is refused leaves an old cache to the release that wrote it.
+  if (flash_health.ok()) flash_health = co_await renew_superblock(flash, superblock);
+  if (!flash_health.ok() && !options.accept_read_only) co_return flash_health;
   auto engine =
       std::make_unique<Engine>(loop, flash, superblock, image, std::move(options), ledger);
   if (!flash_health.ok()) engine->flash.fail(flash_health);
@@ -61,8 +64,8 @@ Bytes Cache::memory_needed(const Layout& layout, const CacheOptions& options) {
   const Bytes index{shape.slots() * BlockIndex::kBytesPerSlot};
   const Bytes containers{shape.containers * (sizeof(Container) + sizeof(uint64_t))};
   const Bytes dram{uint64_t{shape.dram_frames} * DramTier::kBytesPerFrame};
-  const Bytes buffers =
-      Appender::memory_needed(shape) + Engine::kBounceMemory + DestageBatch::kBufferSize;
+  const Bytes buffers = Appender::memory_needed(shape) + Engine::kBounceMemory +
+                        Engine::kFillMemory + DestageBatch::kBufferSize;
   return index + containers + dram + buffers + kSmallParts + options.policy.memory(shape);
 }
 

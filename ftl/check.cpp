@@ -41,9 +41,9 @@ class Checker {
     TaskGroup runs(loop_);
     const BlockIndex& index = image_.index;
     for (uint64_t begin = 0, end = 1; begin < index.slots(); begin = end++) {
-      if (!index[Slot{} + begin].used) continue;
+      if (!index[Slot{} + begin].used()) continue;
       while (end - begin < kChunkBlocks && end % layout_.slots_per_container() != 0 &&
-             index[Slot{} + end].used) {
+             index[Slot{} + end].used()) {
         ++end;
       }
       co_await runs.wait_for_at_most(kRunsUnderWay - 1);
@@ -88,13 +88,13 @@ class Checker {
       if (!status.ok() || crc32c(block_at(data, i)) != entry.value) {
         (entry.dirty ? damaged_dirty_ : damaged_clean_).add(entry.key());
       } else if (!entry.dirty) {
-        co_await compare_with_disk(entry.key(), block_at(data, i));
+        co_await compare_with_disk(entry.key(), entry.valid, block_at(data, i));
       }
     }
   }
 
   // Blocks in a region that was being written are dropped at the next start, so they do not count.
-  Task<> compare_with_disk(BlockKey key, std::span<const std::byte> cached) {
+  Task<> compare_with_disk(BlockKey key, SectorMask valid, std::span<const std::byte> cached) {
     Device* disk = disks_[raw(key.volume())];
     if (disk == nullptr || image_.in_doubt(key)) co_return;
     if (key.offset() + blocks_to_bytes(1) > Offset{} + disk->info().size) {
@@ -103,6 +103,7 @@ class Checker {
     }
     const BufferPool::Lease block = co_await disk_blocks_.acquire(kBlockSize);
     const Status status = co_await disk->read(key.offset(), block.span());
+    zero_sectors(~valid, block_at(block.span(), 0));
     if (!status.ok() || !std::ranges::equal(block.span(), cached)) stale_.add(key);
   }
 

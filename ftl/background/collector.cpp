@@ -159,8 +159,9 @@ Task<> Collector::copy_selected(size_t count) {
       continue;
     }
     while (entry.current()) {
-      const Appender::Block block{entry.key(), block_at(data_.span(), i), placements_[i],
-                                  WriteCause::kCopyForward, entry.dirty};
+      const Appender::Block block{entry.key(),    block_at(data_.span(), i),
+                                  placements_[i], WriteCause::kCopyForward,
+                                  entry.dirty,    entry.valid};
       if (appender_.try_append(block)) break;
       if (appender_.has_free_buffer() || flash_.failed()) {
         if (!entry.dirty) evict(source.slot);

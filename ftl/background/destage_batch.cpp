@@ -120,9 +120,21 @@ Task<> DestageBatch::write_run(Volume& volume, BlockRange run, BufferPool::Lease
       record({run.first + begin, 1}, error);
     }
     if (sources[begin].state != BlockSource::State::kLoaded) continue;
-    while (end < run.count && sources[end].state == BlockSource::State::kLoaded) ++end;
+    const SectorMask valid = sources[begin].valid;
+    while (end < run.count && sources[end].state == BlockSource::State::kLoaded &&
+           (valid & sources[end].valid) == SectorMask::kAll)
+      ++end;
     const BlockRange range{run.first + begin, end - begin};
-    if (allowed.ok()) {
+    if (allowed.ok() && valid != SectorMask::kAll) {
+      Status status;
+      for (SectorRuns pieces(range.first.offset(), {&valid, 1});
+           const auto piece = pieces.next();) {
+        status.update(co_await volume.write(
+            piece->offset,
+            data.subspan((piece->offset - run.first.offset()).count, piece->length.count)));
+      }
+      record(range, status);
+    } else if (allowed.ok()) {
       co_await write_blocks(volume, range,
                             data.subspan(begin * kBlockSize, range.count * kBlockSize));
     } else {

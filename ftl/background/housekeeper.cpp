@@ -34,7 +34,7 @@ Duration Housekeeper::patience() const {
 
 bool Housekeeper::has_chores() const {
   if (flash_.failed()) return false;
-  const auto has_marks = [](const Volume* volume) { return volume->intents.marked().any(); };
+  const auto has_marks = [](const Volume* volume) { return volume->intents.any(); };
   return journal_.deferred_since() || journal_.needs_confirmation() || appender_.holds_dirty() ||
          std::ranges::any_of(volumes_.bound(), has_marks);
 }
@@ -66,28 +66,39 @@ void Housekeeper::tend_log(Instant now) {
   if (now - log_quiet_since_ >= kConfirmAfter) journal_.confirm_last_commit();
   if (!context_.budget.allows(blocks_to_bytes(1))) return;
 
-  if (now - journal_.deferred_since().value_or(now) >= patience()) {
-    journal_.commit_soon();
+  // What is not committed is lost in a crash, so only a small share of the cache may wait.
+  uint64_t cached = 0;
+  bool crowded = false;
+  for (const Volume* volume : volumes_.bound()) {
+    cached += volume->cached_blocks;
+    crowded |= volume->intents.is_crowded(volume->cached_blocks);
   }
-  if (!sweeping_ && now - last_intent_sweep_ >= 3 * patience()) {
-    last_intent_sweep_ = now;
+  if (now - journal_.deferred_since().value_or(now) >= patience() ||
+      journal_.backlog_blocks() > cached / 64)
+    journal_.commit_soon();
+  const bool thorough = now - last_intent_sweep_ >= 3 * patience();
+  if (!sweeping_ && (thorough || crowded)) {
+    if (thorough) last_intent_sweep_ = now;
     sweeping_ = true;
-    context_.workers.spawn(clear_intents());
+    context_.workers.spawn(clear_intents(thorough));
   }
 }
 
-Task<> Housekeeper::clear_intents() {
+Task<> Housekeeper::clear_intents(bool thorough) {
   for (const std::unique_ptr<Volume>& place : volumes_.all()) {
     if (!place) continue;
     Volume& volume = *place;
-    const IntentMap::Regions idle = volume.intents.take_idle();
-    if (idle.none() || !volume.requests.is_open()) continue;
+    const bool crowded = volume.intents.is_crowded(volume.cached_blocks);
+    if (!(thorough || crowded) || !volume.requests.is_open() ||
+        !volume.intents.begin_sweep(thorough))
+      continue;
     const Gate::Pass pass(volume.requests);
     const Status flushed = co_await volume.flush_client_writes();
     if (!flushed.ok()) continue;
     co_await journal_.wait_for_room();
-    volume.intents.unmark(idle);
+    volume.intents.end_sweep();
     journal_.commit_eventually();
+    if (crowded) journal_.commit_soon();
   }
   sweeping_ = false;
 }

@@ -25,7 +25,7 @@ class Housekeeper {
   [[nodiscard]] Duration patience() const;
   [[nodiscard]] bool has_chores() const;
   void tend_log(Instant now);
-  Task<> clear_intents();
+  Task<> clear_intents(bool thorough);
 
   Context& context_;
   Flash& flash_;

@@ -76,6 +76,7 @@ struct Context {
   Instant last_tick;
   Mode mode;
   bool stopping = false;
+  size_t intent_marks = 0;  ///< Of all volumes.
   ComplaintLimit complaints;
   WriteBudget budget;
   std::unique_ptr<Policy> policy;

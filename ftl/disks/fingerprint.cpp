@@ -29,7 +29,7 @@ std::vector<Extent> fingerprint_extents(Bytes size) {
 std::vector<Slot> clean_samples(const LogImage& image, VolumeId volume) {
   const auto is_trusted = [&](Slot slot) {
     const BlockIndex::Entry& entry = image.index[slot];
-    return entry.used && !entry.dirty && entry.key().volume() == volume &&
+    return entry.valid == SectorMask::kAll && !entry.dirty && entry.key().volume() == volume &&
            !image.in_doubt(entry.key());
   };
   std::vector<Slot> samples;

@@ -8,7 +8,7 @@
 namespace tenure {
 
 Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk)
-    : intents(journal, record),
+    : intents(context, journal, record),
       requests(context.loop),
       context_(context),
       flash_(flash),
@@ -22,7 +22,7 @@ Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord re
 
 VolumeRecord Volume::record() const {
   VolumeRecord record = record_;
-  record.intents = intents.marked();
+  record.intents = intents.regions();
   return record;
 }
 

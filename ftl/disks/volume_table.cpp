@@ -19,6 +19,7 @@ Volume& VolumeTable::add(VolumeRecord record, Device* disk) {
 
 Task<Status> VolumeTable::unbind(Volume& volume) {
   std::erase(bound_, &volume);
+  volume.intents.reset(volume.size());
   return journal_.commit(journal_.append(UnbindRecord{volume.id()}));
 }
 

@@ -15,6 +15,7 @@ namespace tenure {
 /// Builds the parts of one running cache, and connects them. Each uses only parts listed before it.
 struct Engine {
   static constexpr Bytes kBounceMemory = 4_MiB;
+  static constexpr Bytes kFillMemory = 2_MiB;
 
   Engine(Loop& loop, Device& device, const Superblock& superblock, LogImage& image,
          CacheOptions options, Ledger& ledger);
@@ -51,6 +52,7 @@ struct Engine {
 
   RangeLocks request_locks;  ///< Order clients' requests.
   BufferPool bounce;         ///< For unaligned requests. Taken before any lock.
+  BufferPool fills;          ///< For disk reads that span cached blocks. Never waited for.
   Gate detaches;
   RecoveryStats recovery;
 

@@ -66,7 +66,7 @@ Task<Status> bind_volume(Engine& engine, const Binding& binding) {
     if (entry.dirty) return binding.trust == Binding::Trust::kNothing;
     return binding.trust != Binding::Trust::kAll || volume.intents.is_marked(entry.key());
   };
-  if (binding.trust != Binding::Trust::kAll || volume.intents.marked().any()) {
+  if (binding.trust != Binding::Trust::kAll || volume.intents.any()) {
     engine.recovery.dropped_blocks += co_await engine.drop_blocks(volume, doomed);
   }
   // What a killed process wrote may still be in the disk's cache, and no mark will cover it.
@@ -136,7 +136,9 @@ Task<Status> settle_disk(Engine& engine, Volume& volume) {
 }  // namespace
 
 Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Binding> bindings) {
-  for (const Binding& binding : bindings) engine.volumes.add(binding.record, binding.disk.device);
+  for (const Binding& binding : bindings) {
+    engine.volumes.add(binding.record, binding.disk.device).intents.recover(image.marks);
+  }
   engine.catalog.count_recovered();
   restore_learned_state(engine, image);
   engine.recovery.clean_stop = image.last.stopped;

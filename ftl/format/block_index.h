@@ -6,6 +6,7 @@
 #include "base/block_key.h"
 #include "base/large_array.h"
 #include "base/random.h"
+#include "base/sector_mask.h"
 #include "policies/policy.h"
 
 namespace tenure {
@@ -18,18 +19,19 @@ class BlockIndex {
  public:
   struct Entry {
     uint64_t key_bits : BlockKey::kBits;
-    bool used : 1;
     bool shadow : 1;
     bool logged : 1;      ///< On flash and in the log. Otherwise still in a write buffer.
     bool dirty : 1;       ///< The disk lacks it.
     bool generation : 1;  ///< Of a dirty block: which destage pass takes it.
     bool captured : 1;    ///< Destage has read this version of the data.
     bool damaged : 1;     ///< Already reported as unreadable.
+    SectorMask valid;     ///< The sectors that it holds; the others are zero. None for a free slot.
     uint32_t value;       ///< The checksum if logged; otherwise the write buffer's number.
     uint32_t next;        // 1 + the next slot of the chain, or 0.
 
     [[nodiscard]] BlockKey key() const { return BlockKey::from_bits(key_bits); }
-    [[nodiscard]] bool current() const { return used && !shadow; }
+    [[nodiscard]] bool used() const { return valid != SectorMask::kNone; }
+    [[nodiscard]] bool current() const { return used() && !shadow; }
   };
   static_assert(sizeof(Entry) == 16);
   static constexpr size_t kBytesPerSlot = sizeof(Entry) + sizeof(uint32_t);
@@ -49,8 +51,8 @@ class BlockIndex {
     return search((*this)[slot].next, (*this)[slot].key());
   }
 
-  /// Makes an unused slot the newest copy, with no flag set but `used`.
-  Entry& insert(Slot slot, BlockKey key);
+  /// Makes an unused slot the newest copy, with no flag set.
+  Entry& insert(Slot slot, BlockKey key, SectorMask valid = SectorMask::kAll);
   void erase(Slot slot);
 
  private:

@@ -8,6 +8,9 @@ namespace {
 
 constexpr uint64_t kLogMagic = 0x474c'4552'554e'4554;  // "TENURELG"
 constexpr uint64_t kDirtyKeyBit = uint64_t{1} << 63U;
+constexpr uint64_t kUnflushedKeyBit = uint64_t{1} << 62U;
+constexpr uint32_t kStoppedFlag = 1;
+constexpr uint32_t kUnflushedDataFlag = 2;
 constexpr size_t kRunHeadSize = 6;
 constexpr size_t kPutEntrySize = 12;
 constexpr size_t kIntentMapSize = kIntentRegions / 8;
@@ -19,10 +22,14 @@ enum RecordType : uint8_t {
   kDropType,
   kCleanType,
   kContainerType,
-  kVolumeType,
+  kVolumeV1Type,
   kUnbindType,
   kIntentType,
   kPolicyStateType,
+  kVolumeType,
+  kMarkType,
+  kUnmarkType,
+  kFirstOptionalType = 128,  // From here on a record has a length, and may be skipped.
 };
 
 bool makes_sense(const PageHeader& header) {
@@ -71,7 +78,8 @@ inline bool PayloadBuilder::extend_run(uint8_t type, Slot slot, size_t size) {
 bool PayloadBuilder::add(const PutRecord& record) {
   if (!extend_run(kPutType, record.slot, kPutEntrySize)) return false;
   FieldWriter out = take(kPutEntrySize);
-  out.put(record.key.bits() | (record.dirty ? kDirtyKeyBit : 0));
+  out.put(record.key.bits() | uint64_t{raw(~record.valid)} << BlockKey::kBits |
+          (record.unflushed ? kUnflushedKeyBit : 0) | (record.dirty ? kDirtyKeyBit : 0));
   out.put(record.checksum);
   return true;
 }
@@ -93,7 +101,8 @@ bool PayloadBuilder::add(const ContainerRecord& record) {
 
 bool PayloadBuilder::add(const VolumeRecord& record) {
   std::optional<FieldWriter> out =
-      begin_record(kVolumeType, 26 + record.name.size() + record.identity.size() + kIntentMapSize);
+      begin_record(kVolumeType, 28 + record.evidence.size() + record.name.size() +
+                                    record.identity.size() + kIntentMapSize);
   if (!out) return false;
   const Fingerprint fingerprint = record.fingerprint.value_or(Fingerprint());
   out->put(raw(record.id));
@@ -108,6 +117,7 @@ bool PayloadBuilder::add(const VolumeRecord& record) {
     if (record.intents[region]) map[region / 8] |= std::byte{1} << (region % 8);
   }
   out->put_bytes(map);
+  out->put_sized(record.evidence);
   return true;
 }
 
@@ -135,7 +145,19 @@ bool PayloadBuilder::add(const PolicyStateRecord& record) {
   return true;
 }
 
+bool PayloadBuilder::add(const MarkRecord& record) {
+  std::optional<FieldWriter> out = begin_record(record.marked ? kMarkType : kUnmarkType, 12);
+  if (!out) return false;
+  out->put(record.first.bits());
+  out->put(record.count);
+  return true;
+}
+
 std::optional<Record> PayloadParser::next() {
+  while (run_left_ == 0 && in_.peek() >= kFirstOptionalType) {
+    in_.get<uint8_t>();
+    in_.get_sized();
+  }
   if (malformed() || (run_left_ == 0 && in_.empty())) return std::nullopt;
   std::optional<Record> record = run_left_ > 0 ? next_of_run() : parse(in_.get<uint8_t>());
   if (!record) malformed_ = true;
@@ -149,8 +171,14 @@ Record PayloadParser::next_of_run() {
   if (run_type_ == kDropType) return DropRecord{slot};
   if (run_type_ == kCleanType) return CleanRecord{slot};
   const auto word = in_.get<uint64_t>();
-  return PutRecord{slot, BlockKey::from_bits(word), (word & kDirtyKeyBit) != 0,
-                   in_.get<uint32_t>()};
+  const PutRecord put{.slot = slot,
+                      .key = BlockKey::from_bits(word),
+                      .dirty = (word & kDirtyKeyBit) != 0,
+                      .checksum = in_.get<uint32_t>(),
+                      .valid = ~SectorMask{static_cast<uint8_t>(word >> BlockKey::kBits)},
+                      .unflushed = (word & kUnflushedKeyBit) != 0};
+  malformed_ |= put.valid == SectorMask::kNone;
+  return put;
 }
 
 std::optional<Record> PayloadParser::parse(uint8_t type) {
@@ -166,8 +194,12 @@ std::optional<Record> PayloadParser::parse(uint8_t type) {
     case kContainerType:
       return ContainerRecord{ContainerId{in_.get<uint32_t>()}, in_.get<uint32_t>(),
                              in_.get<uint64_t>()};
+    case kVolumeV1Type:
     case kVolumeType:
-      return parse_volume();
+      return parse_volume(type == kVolumeType);
+    case kMarkType:
+    case kUnmarkType:
+      return parse_mark(type == kMarkType);
     case kUnbindType:
       return UnbindRecord{parse_volume_id()};
     case kIntentType: {
@@ -188,7 +220,14 @@ VolumeId PayloadParser::parse_volume_id() {
   return VolumeId{id};
 }
 
-VolumeRecord PayloadParser::parse_volume() {
+std::optional<Record> PayloadParser::parse_mark(bool marked) {
+  const MarkRecord mark{BlockKey::from_bits(in_.get<uint64_t>()), in_.get<uint32_t>(), marked};
+  if (mark.count == 0 || (mark.first + (mark.count - 1)).volume() != mark.first.volume())
+    return std::nullopt;
+  return mark;
+}
+
+VolumeRecord PayloadParser::parse_volume(bool has_evidence) {
   VolumeRecord volume;
   volume.id = parse_volume_id();
   volume.size = Bytes{in_.get<uint64_t>()};
@@ -201,7 +240,12 @@ VolumeRecord PayloadParser::parse_volume() {
   for (size_t region = 0; region < map.size() * 8; ++region) {
     volume.intents[region] = (map[region / 8] >> (region % 8) & std::byte{1}) != std::byte{0};
   }
-  malformed_ |= volume.size > BlockKey::kMaxVolumeSize || volume.name.size() > kMaxNameSize ||
+  if (has_evidence) {
+    const std::span<const std::byte> evidence = in_.get_sized();
+    volume.evidence.assign(evidence.begin(), evidence.end());
+  }
+  malformed_ |= volume.evidence.size() > kMaxEvidenceSize ||
+                volume.size > BlockKey::kMaxVolumeSize || volume.name.size() > kMaxNameSize ||
                 volume.identity.size() > kMaxIdentitySize;
   return volume;
 }
@@ -222,7 +266,8 @@ void encode_log_page(Page page, const PageHeader& header, std::span<const std::b
   out.put(int64_t{header.written_at.time_since_epoch().count()});
   out.put(header.group_index);
   out.put(header.group_size);
-  out.put(static_cast<uint32_t>(header.stopped));
+  out.put((header.stopped ? kStoppedFlag : 0) |
+          (header.has_unflushed_data ? kUnflushedDataFlag : 0));
   out.put_sized(payload);
   protect_page(page);
 }
@@ -242,7 +287,9 @@ std::optional<LogPage> decode_log_page(Page page) {
   header.written_at = WallTime(Duration(std::max<int64_t>(0, in.get<int64_t>())));
   header.group_index = in.get<uint8_t>();
   header.group_size = in.get<uint8_t>();
-  header.stopped = (in.get<uint32_t>() & 1U) != 0;
+  const auto flags = in.get<uint32_t>();
+  header.stopped = (flags & kStoppedFlag) != 0;
+  header.has_unflushed_data = (flags & kUnflushedDataFlag) != 0;
   const std::span<const std::byte> payload = in.get_sized();
   if (in.overran() || !makes_sense(header)) return std::nullopt;
   return LogPage{header, payload, state == PageState::kRepaired};

@@ -10,8 +10,10 @@
 #include <string>
 #include <utility>
 #include <variant>
+#include <vector>
 
 #include "base/block_key.h"
+#include "base/sector_mask.h"
 #include "ftl/format/page.h"
 #include "ftl/format/wire.h"
 #include "policies/policy.h"
@@ -26,6 +28,7 @@ inline constexpr size_t kPagePayloadSize = kPageBodySize - kPageHeaderSize;
 inline constexpr size_t kIntentRegions = 1024;
 inline constexpr size_t kMaxNameSize = 255;
 inline constexpr size_t kMaxIdentitySize = 512;
+inline constexpr size_t kMaxEvidenceSize = 1024;
 
 /// How far the rolling checkpoint has come, as of the end of a page.
 struct CheckpointProgress {
@@ -41,7 +44,8 @@ struct PageHeader {
   uint64_t previous_end = 0;  ///< One past the last page of the group before this one.
   uint8_t group_index = 0;
   uint8_t group_size = 0;
-  bool stopped = false;  ///< The last page of a clean stop.
+  bool stopped = false;             ///< The last page of a clean stop.
+  bool has_unflushed_data = false;  ///< The group counts only if its `unflushed` blocks are intact.
   CheckpointProgress checkpoint;
   Bytes lifetime_written;
   int64_t budget_balance = 0;
@@ -57,6 +61,8 @@ struct PutRecord {
   BlockKey key;
   bool dirty = false;
   uint32_t checksum = 0;
+  SectorMask valid = SectorMask::kAll;
+  bool unflushed = false;  ///< The data becomes durable by the same flush as this record.
 };
 
 /// The slot holds nothing.
@@ -88,6 +94,7 @@ struct VolumeRecord {
   Bytes size;
   std::optional<Fingerprint> fingerprint;
   std::bitset<kIntentRegions> intents;
+  std::vector<std::byte> evidence;  ///< For recognising the disk. At most kMaxEvidenceSize bytes.
 };
 
 struct UnbindRecord {
@@ -101,6 +108,13 @@ struct IntentRecord {
   bool marked = false;
 };
 
+/// The same for any range of one volume's blocks. A block is in doubt if either kind marks it.
+struct MarkRecord {
+  BlockKey first;
+  uint32_t count = 0;
+  bool marked = false;
+};
+
 /// A piece of the policy's name, a zero byte, and its saved state.
 struct PolicyStateRecord {
   uint32_t offset = 0;
@@ -108,7 +122,7 @@ struct PolicyStateRecord {
 };
 
 using Record = std::variant<PutRecord, DropRecord, CleanRecord, ContainerRecord, VolumeRecord,
-                            UnbindRecord, IntentRecord, PolicyStateRecord>;
+                            UnbindRecord, IntentRecord, PolicyStateRecord, MarkRecord>;
 
 /// log2 of the blocks in each write-intent region of a volume of this size.
 unsigned intent_region_shift(Bytes volume_size);
@@ -128,6 +142,7 @@ class PayloadBuilder {
   bool add(const UnbindRecord& record);
   bool add(const IntentRecord& record);
   bool add(const PolicyStateRecord& record);
+  bool add(const MarkRecord& record);
 
   void clear() { size_ = run_length_ = 0; }
   [[nodiscard]] size_t room() const { return bytes_.size() - size_; }
@@ -162,7 +177,8 @@ class PayloadParser {
   Record next_of_run();
   std::optional<Record> parse(uint8_t type);
   VolumeId parse_volume_id();
-  VolumeRecord parse_volume();
+  VolumeRecord parse_volume(bool has_evidence);
+  std::optional<Record> parse_mark(bool marked);
 
   FieldReader in_;
   bool malformed_ = false;

@@ -7,14 +7,14 @@ namespace {
 
 bool replay(LogImage& image, const DropRecord& drop) {
   if (raw(drop.slot) >= image.index.slots()) return false;
-  if (image.index[drop.slot].used) image.index.erase(drop.slot);
+  if (image.index[drop.slot].used()) image.index.erase(drop.slot);
   return true;
 }
 
 bool replay(LogImage& image, const PutRecord& put) {
   if (!replay(image, DropRecord{put.slot})) return false;
   if (const std::optional<Slot> replaced = image.index.find(put.key)) image.index.erase(*replaced);
-  BlockIndex::Entry& entry = image.index.insert(put.slot, put.key);
+  BlockIndex::Entry& entry = image.index.insert(put.slot, put.key, put.valid);
   entry.logged = true;
   entry.dirty = put.dirty;
   entry.value = put.checksum;
@@ -40,6 +40,12 @@ bool replay(LogImage& image, const VolumeRecord& volume) {
 
 bool replay(LogImage& image, const UnbindRecord& unbind) {
   image.volumes[raw(unbind.id)].reset();
+  image.marks.clear(unbind.id);
+  return true;
+}
+
+bool replay(LogImage& image, const MarkRecord& mark) {
+  image.marks.apply(mark);
   return true;
 }
 
@@ -75,7 +81,7 @@ bool LogImage::apply(std::span<const std::byte> payload) {
 void LogImage::tally() {
   for (Slot slot{}; raw(slot) < index.slots(); slot = slot + 1) {
     const BlockIndex::Entry& entry = index[slot];
-    if (!entry.used) continue;
+    if (!entry.used()) continue;
     std::optional<Volume>& volume = volumes[raw(entry.key().volume())];
     if (volume && entry.key().block() < volume->record.size.count / kBlockSize) {
       ++volume->cached;
@@ -89,7 +95,8 @@ void LogImage::tally() {
 
 bool LogImage::in_doubt(BlockKey key) const {
   const std::optional<Volume>& volume = volumes[raw(key.volume())];
-  return !volume || volume->record.intents[key.block() >> intent_region_shift(volume->record.size)];
+  return !volume || marks.contains(key) ||
+         volume->record.intents[key.block() >> intent_region_shift(volume->record.size)];
 }
 
 }  // namespace tenure

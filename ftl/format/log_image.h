@@ -7,6 +7,7 @@
 #include "ftl/format/block_index.h"
 #include "ftl/format/layout.h"
 #include "ftl/format/log_format.h"
+#include "ftl/format/marked_ranges.h"
 
 namespace tenure {
 
@@ -20,7 +21,7 @@ struct LogImage {
   /// Removes blocks that lie in no volume, as after a lost page, and counts the others.
   void tally();
 
-  /// Whether the block's region was being written, so that a clean copy may be stale.
+  /// Whether the disk was being written there, so that a clean copy may be stale.
   [[nodiscard]] bool in_doubt(BlockKey key) const;
 
   struct Volume {
@@ -32,6 +33,7 @@ struct LogImage {
   BlockIndex index;
   std::vector<ContainerRecord> containers;
   std::array<std::optional<Volume>, kMaxVolumes> volumes;
+  MarkedRanges marks;
   std::vector<std::byte> policy_state;
 
   PageHeader last;         ///< Of the last page that counts.

@@ -7,6 +7,7 @@
 #include <tuple>
 #include <vector>
 
+#include "base/checksum.h"
 #include "base/large_array.h"
 
 namespace tenure {
@@ -88,7 +89,9 @@ class LogReader {
   Task<Status> choose_end(PageHeader newest) {
     TENURE_CO_TRY(load(newest.group_begin(), newest.group_end()));
     image_.next_epoch = newest.epoch + 1;
-    image_.end = is_whole(newest, 0) ? newest.group_end() : newest.previous_end;
+    bool complete = is_whole(newest, 0);
+    if (complete && newest.has_unflushed_data) complete = co_await has_its_data(newest);
+    image_.end = complete ? newest.group_end() : newest.previous_end;
     image_.last = newest;
     if (image_.end > 0) TENURE_CO_TRY(load(image_.end - 1, image_.end));
     if (const auto last = pages_.find(image_.end - 1); last != pages_.end()) {
@@ -107,12 +110,55 @@ class LogReader {
     co_return Status();
   }
 
+  /// The group's `unflushed` blocks that are still cached at its end. The others may be erased.
+  [[nodiscard]] std::vector<PutRecord> unflushed_puts(const PageHeader& group) const {
+    std::vector<PutRecord> puts;
+    for (uint64_t page = group.group_begin(); page < group.group_end(); ++page) {
+      PayloadParser parser(pages_.at(page).payload);
+      while (const std::optional<Record> record = parser.next()) {
+        if (const auto* drop = std::get_if<DropRecord>(&*record)) {
+          std::erase_if(puts, [&](const PutRecord& old) { return old.slot == drop->slot; });
+        } else if (const auto* put = std::get_if<PutRecord>(&*record)) {
+          std::erase_if(puts, [&](const PutRecord& old) {
+            return old.key == put->key && old.slot != put->slot;
+          });
+          if (put->unflushed && raw(put->slot) < layout_.slots()) puts.push_back(*put);
+        }
+      }
+    }
+    return puts;
+  }
+
+  // A block that cannot be read proves nothing either way, so it counts as damage to the log.
+  Task<bool> has_its_data(PageHeader group) {
+    const std::vector<PutRecord> puts = unflushed_puts(group);
+    const Page block = page_at(buffer_.span(), 0);
+    bool unreadable = false;
+    for (const PutRecord& put : puts) {
+      const Offset offset = layout_.slot_offset(put.slot);
+      const Bytes within{offset.value % layout_.container_stride.count};
+      if (flash_.info().zones) {
+        Result<Bytes> fill = co_await flash_.zone_fill(Offset{offset.value - within.count});
+        if (fill.ok() && *fill <= within) co_return false;
+      }
+      const Status status = co_await flash_.read(offset, block);
+      image_.bytes_read += blocks_to_bytes(1);
+      if (status.ok() && crc32c(block) != put.checksum) co_return false;
+      unreadable |= !status.ok();
+    }
+    if (unreadable) image_.lost_pages = 1;
+    co_return true;
+  }
+
   // A group that is not whole is either a torn end that a zoned device could not write over, or
   // damage. The next group tells which, by naming the end of the last one that was flushed.
   Task<Status> replay() {
     const uint64_t tail = image_.last.checkpoint.tail;
     uint64_t applied = tail;
     uint64_t loaded = tail;
+    // The pages of a whole group whose data may have been torn, which only the next group can tell.
+    uint64_t held_begin = 0;
+    uint64_t held_end = 0;
     for (uint64_t page = tail; page < image_.end; ++page) {
       if (page + kMaxGroupPages > loaded && loaded < image_.end) {
         const uint64_t until = std::min(loaded + kReadPages, image_.end);
@@ -120,11 +166,20 @@ class LogReader {
         loaded = until;
       }
       const auto found = pages_.find(page);
-      if (found == pages_.end() || page < applied) continue;
+      if (found == pages_.end() || page < std::max(applied, held_end)) continue;
       const PageHeader header = found->second.header;
+      if (held_end > 0 && header.previous_end >= held_end) applied = apply(held_begin, held_end);
+      held_end = 0;
       if (header.previous_end > applied) applied = apply(applied, header.previous_end);
-      if (is_whole(header, tail)) applied = apply(page, header.group_end());
+      if (!is_whole(header, tail)) continue;
+      if (header.has_unflushed_data) {
+        held_begin = page;
+        held_end = header.group_end();
+      } else {
+        applied = apply(page, header.group_end());
+      }
     }
+    if (held_end > 0) applied = apply(held_begin, held_end);
     apply(applied, image_.end);
     co_return Status();
   }

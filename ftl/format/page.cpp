@@ -7,12 +7,12 @@
 #include <cstring>
 
 #include "base/checksum.h"
+#include "base/sector_mask.h"
 #include "ftl/format/wire.h"
 
 namespace tenure {
 namespace {
 
-constexpr size_t kSectorsPerPage = kBlockSize / kSectorSize;
 using SectorWords = std::array<uint64_t, kSectorSize / sizeof(uint64_t)>;
 
 void xor_sector(SectorWords& sum, Page page, size_t sector) {
@@ -43,17 +43,17 @@ std::string to_string(CacheId id) { return fmt::format("{:016x}", raw(id)); }
 
 void protect_page(Page page) {
   FieldWriter(page.subspan(kPageBodySize)).put(crc32c(page.first(kPageBodySize)));
-  const SectorWords parity = parity_of(page, kSectorsPerPage - 1);
+  const SectorWords parity = parity_of(page, kSectorsPerBlock - 1);
   std::memcpy(&page[kBlockSize - kSectorSize], parity.data(), kSectorSize);
 }
 
 PageState repair_page(Page page) {
-  const SectorWords syndrome = parity_of(page, kSectorsPerPage);
+  const SectorWords syndrome = parity_of(page, kSectorsPerBlock);
   if (std::ranges::all_of(syndrome, [](uint64_t word) { return word == 0; })) {
     return body_is_intact(page) ? PageState::kIntact : PageState::kInvalid;
   }
   // The syndrome is the damage itself, and the checksum tells which sector it belongs to.
-  for (size_t sector = kSectorsPerPage; sector-- > 0;) {
+  for (size_t sector = kSectorsPerBlock; sector-- > 0;) {
     apply_syndrome(page, sector, syndrome);
     if (body_is_intact(page)) return PageState::kRepaired;
     apply_syndrome(page, sector, syndrome);

@@ -16,21 +16,36 @@ namespace {
 
 constexpr uint64_t kSuperblockMagic = 0x4253'4552'554e'4554;  // "TENURESB"
 constexpr size_t kSuperblockCopies = 2;
+constexpr uint64_t kMirrorFeature = 1;
+constexpr uint64_t kKnownFeatures = kMirrorFeature;
 
-void encode_superblock(Page page, const Layout& layout, CacheId id) {
+void encode_superblock(Page page, const Superblock& superblock) {
+  const Layout& layout = superblock.layout;
+  std::ranges::fill(page, std::byte{0});
   FieldWriter out(page);
   out.put(kSuperblockMagic);
   out.put(kFormatVersion);
   out.put(static_cast<uint32_t>(kBlockSize));
-  out.put(raw(id));
+  out.put(raw(superblock.id));
   out.put(layout.container_size.count);
   out.put(layout.container_stride.count);
   out.put(layout.log_containers);
   out.put(layout.data_containers);
+  out.put(superblock.table.mirrored ? kMirrorFeature : 0);
+  out.put(superblock.shard);
+  out.put(static_cast<uint16_t>(superblock.table.rows.size()));
+  for (const ShardTable::Row& row : superblock.table.rows) {
+    out.put(row.member);
+    out.put(row.weight);
+  }
   protect_page(page);
 }
 
 bool has_magic(Page page) { return FieldReader(page).get<uint64_t>() == kSuperblockMagic; }
+
+uint32_t version_of(Page page) {
+  return FieldReader(page.subspan(sizeof kSuperblockMagic)).get<uint32_t>();
+}
 
 Status check_against_device(const Layout& layout, const DeviceInfo& device) {
   if (layout.device_size() > device.size) {
@@ -49,9 +64,10 @@ Status check_against_device(const Layout& layout, const DeviceInfo& device) {
 
 Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
   FieldReader in(page.subspan(sizeof kSuperblockMagic));
-  if (const auto version = in.get<uint32_t>(); version != kFormatVersion) {
+  const auto version = in.get<uint32_t>();
+  if (version == 0 || version > kFormatVersion) {
     return Status(ENOTSUP, fmt::format("the cache on {} has format version {}, and this release "
-                                       "reads version {}: use a newer Tenure",
+                                       "reads up to version {}: use a newer Tenure",
                                        device.name, version, kFormatVersion));
   }
   const auto block_size = in.get<uint32_t>();
@@ -60,7 +76,23 @@ Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
   superblock.layout.container_stride = Bytes{in.get<uint64_t>()};
   superblock.layout.log_containers = in.get<uint32_t>();
   superblock.layout.data_containers = in.get<uint32_t>();
-  if (block_size != kBlockSize || !superblock.layout.plausible()) {
+  if (version >= 2) {
+    const auto features = in.get<uint64_t>();
+    if ((features & ~kKnownFeatures) != 0) {
+      return Status(
+          ENOTSUP,
+          fmt::format(
+              "the cache on {} uses features that this release lacks ({:#x}): use a newer Tenure",
+              device.name, features & ~kKnownFeatures));
+    }
+    superblock.table.mirrored = (features & kMirrorFeature) != 0;
+    superblock.shard = in.get<uint16_t>();
+    superblock.table.rows.resize(in.get<uint16_t>());
+    for (ShardTable::Row& row : superblock.table.rows)
+      row = {in.get<uint8_t>(), in.get<uint16_t>()};
+  }
+  if (block_size != kBlockSize || !superblock.table.plausible() ||
+      superblock.shard >= superblock.table.rows.size() || !superblock.layout.plausible()) {
     return Status(EBADMSG, fmt::format("the superblock of {} describes an impossible layout: "
                                        "format it again",
                                        device.name));
@@ -89,22 +121,44 @@ Task<Status> erase_cache(Device& flash, Layout layout, std::span<const std::byte
 }  // namespace
 
 Task<Status> format_cache(Device& flash, Layout layout, CacheId id) {
+  return format_cache(flash, {.id = id, .layout = layout});
+}
+
+Task<Status> format_cache(Device& flash, Superblock superblock) {
+  const Layout& layout = superblock.layout;
   AlignedBuffer buffer(kSuperblockCopies * kBlockSize);
   TENURE_CO_TRY(erase_cache(flash, layout, buffer.span()));
 
   const Page first = page_at(buffer.span(), 0);
-  const PageHeader header{.cache = id, .group_size = 1, .stopped = true};
+  const PageHeader header{.cache = superblock.id, .group_size = 1, .stopped = true};
   encode_log_page(first, header, {});
   TENURE_CO_TRY(flash.write(layout.page_offset(0), first));
   TENURE_CO_TRY(flash.flush());
 
-  std::ranges::fill(buffer.span(), std::byte{0});
   for (size_t copy = 0; copy < kSuperblockCopies; ++copy) {
-    encode_superblock(page_at(buffer.span(), copy), layout, id);
+    encode_superblock(page_at(buffer.span(), copy), superblock);
   }
   TENURE_CO_TRY(flash.write(Offset{}, buffer.span()));
   if (flash.info().zones) TENURE_CO_TRY(flash.finish_zone(Offset{}));
   co_return co_await flash.flush();
+}
+
+Task<Status> renew_superblock(Device& flash, Superblock superblock) {
+  if (flash.info().zones ||
+      (superblock.version == kFormatVersion && superblock.damaged_copies == 0))
+    co_return Status();
+  AlignedBuffer buffer(kBlockSize);
+  const Page page = page_at(buffer.span(), 0);
+  const Status read = co_await flash.read(Offset{}, page);
+  const bool first_is_usable =
+      read.ok() && repair_page(page) != PageState::kInvalid && has_magic(page);
+  encode_superblock(page, superblock);
+  for (size_t turn = 0; turn < kSuperblockCopies; ++turn) {
+    const size_t copy = first_is_usable ? 1 - turn : turn;
+    TENURE_CO_TRY(flash.write(Offset{} + blocks_to_bytes(copy), page));
+    TENURE_CO_TRY(flash.flush());
+  }
+  co_return Status();
 }
 
 Task<Result<Superblock>> read_superblock(Device& flash) {
@@ -122,6 +176,7 @@ Task<Result<Superblock>> read_superblock(Device& flash) {
   AlignedBuffer buffer(kSuperblockCopies * kBlockSize);
   std::optional<Page> good;
   uint32_t damaged = 0;
+  uint32_t lowest_version = kFormatVersion;
   for (size_t copy = 0; copy < kSuperblockCopies; ++copy) {
     const Page page = page_at(buffer.span(), copy);
     const Status read = co_await flash.read(Offset{} + blocks_to_bytes(copy), page);
@@ -135,11 +190,15 @@ Task<Result<Superblock>> read_superblock(Device& flash) {
                                             device.name));
     } else if (has_magic(page)) {
       good = page;
+      lowest_version = std::min(lowest_version, version_of(page));
     }
   }
   if (!good) co_return problem;
   Result<Superblock> superblock = decode_superblock(*good, device);
-  if (superblock.ok()) superblock->damaged_copies = damaged;
+  if (superblock.ok()) {
+    superblock->damaged_copies = damaged;
+    superblock->version = lowest_version;
+  }
   co_return superblock;
 }
 

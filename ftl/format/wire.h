@@ -68,6 +68,8 @@ class FieldReader {
     return {reinterpret_cast<const char*>(bytes.data()), bytes.size()};
   }
 
+  /// The next byte, without taking it.
+  [[nodiscard]] uint8_t peek() const { return rest_.empty() ? 0 : static_cast<uint8_t>(rest_[0]); }
   [[nodiscard]] bool empty() const { return rest_.empty(); }
   [[nodiscard]] bool overran() const { return overran_; }
 

@@ -31,7 +31,7 @@ Task<> Admissions::offer_again(Appender::Block block) {
       co_await engine_.context.progress.wait();
     }
     // Another reader of the same block may have been first.
-    if (engine_.catalog.find(block.key) || try_store(block)) co_return;
+    if (engine_.catalog.rules_out(block.key, block.valid) || try_store(block)) co_return;
   }
   ++engine_.flash.counters.skipped_for_room;
   patience_ = Patience::kNone;

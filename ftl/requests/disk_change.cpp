@@ -54,7 +54,12 @@ Task<Status> carry_out(Volume& volume, const DiskChange& change) {
   Status status;
   volume.begin_client_write();
   if (change.kind == Kind::kWrite) {
-    status = co_await volume.write(change.extent.offset, change.data);
+    SectorRuns runs(change.extent.offset, change.sectors);
+    for (auto run = runs.next(); run && status.ok(); run = runs.next()) {
+      status = co_await volume.write(
+          run->offset,
+          change.data.subspan((run->offset - change.extent.offset).count, run->length.count));
+    }
   } else if (change.kind == Kind::kDiscard) {
     status = volume.count_error(co_await volume.disk().discard(change.extent));
   } else {
@@ -93,10 +98,11 @@ Task<Status> change_under_dirty(Engine& engine, Volume& volume, const DiskChange
 Task<Result<CopiesLeft>> change_disk(Engine& engine, Volume& volume, DiskChange change) {
   const BlockRange range = BlockRange::touched_by(volume.id(), change.extent);
   if (!engine.journal.has_room()) co_await engine.journal.wait_for_room();
-  const IntentMap::Writing writing(volume.intents, range);
+  IntentMap::Writing writing(volume.intents, range);
   const CopiesMet met =
       co_await drop_copies(engine, volume, range, Doomed::kClean, change.spare_rewritable);
-  Status status = co_await volume.outdate_clean_copies(writing.must_be_durable());
+  Status status =
+      co_await volume.outdate_clean_copies(writing.must_be_durable(volume.cached_blocks));
   if (status.ok() && met.dirty) {
     status = co_await change_under_dirty(engine, volume, change, range);
   } else if (status.ok()) {

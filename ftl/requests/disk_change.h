@@ -11,8 +11,10 @@ struct DiskChange {
   enum class Kind : uint8_t { kWrite, kZero, kZeroAndUnmap, kDiscard };
 
   Kind kind = Kind::kWrite;
-  Extent extent;  ///< Covers any dirty block that it touches entirely.
+  Extent extent;  ///< Whole blocks, though a last one may reach beyond the disk.
   std::span<const std::byte> data;
+  /// For a write: the sectors of each block to write, which must include all that are dirty.
+  std::span<const SectorMask> sectors;
   /// Leave clean copies that are still in RAM, for the caller to replace before it next waits.
   bool spare_rewritable = false;
 };

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <bit>
 #include <optional>
 
 #include "base/copy_bytes.h"
@@ -10,13 +11,35 @@
 namespace tenure {
 namespace {
 
-/// Reads whole blocks. Its lock keeps writers away until the misses are admitted, so a slow fill
-/// can never land on top of a later write.
+/// Memory for one disk read. It never waits: a slow disk's reads may hold all of the pool.
+class FillBuffer {
+ public:
+  FillBuffer(BufferPool& pool, size_t blocks) {
+    if (blocks == 0) return;
+    lease_ = pool.try_acquire(blocks * kBlockSize);
+    if (!lease_) own_ = AlignedBuffer(blocks * kBlockSize);
+    span_ = lease_ ? lease_.span() : own_.span();
+  }
+  [[nodiscard]] std::span<std::byte> span() const { return span_; }
+
+ private:
+  BufferPool::Lease lease_;
+  AlignedBuffer own_;
+  std::span<std::byte> span_;
+};
+
+/// One step of a read: plan, load what is cached, fetch the rest with one disk read, admit. Its
+/// lock keeps writers away until the end, so a slow fill can never land on top of a later write.
 class BlockRead {
  public:
-  // The arrays are left as they are: a request pays only for the entries that it uses.
-  BlockRead(const Request& request, BlockRange range, std::span<std::byte> data)
-      : request_(request), engine_(request.engine), range_(range), data_(data) {}
+  /// `data` is for whole blocks. The arrays are left as they are, so that a request pays only for
+  /// the entries that it uses.
+  BlockRead(const Request& request, Extent step, std::span<std::byte> data)
+      : request_(request),
+        engine_(request.engine),
+        step_(step),
+        range_(BlockRange::touched_by(request.volume.id(), step)),
+        data_(data) {}
 
   Task<Status> run(Admissions::Patience patience) {
     RangeLocks::Lock lock(engine_.request_locks, range_, RangeLocks::Kind::kShared);
@@ -26,10 +49,8 @@ class BlockRead {
     Status status;
     if (misses_ == 0) {
       co_await engine_.reader.load(sources(), data_);
-    } else if (misses_ == range_.count) {
-      status = co_await read_disk(0, range_.count);
     } else {
-      status = co_await read_both();
+      status = co_await load_and_fetch();
     }
     for (size_t i = 0; i < range_.count && status.ok(); ++i) {
       if (sources_[i].state == BlockSource::State::kBad) status = co_await replace_bad(i);
@@ -43,25 +64,42 @@ class BlockRead {
 
  private:
   std::span<BlockSource> sources() { return std::span(sources_).first(range_.count); }
+  [[nodiscard]] Offset offset_of(size_t i) const { return (range_.first + i).offset(); }
+  [[nodiscard]] size_t index_of(Offset offset) const {
+    return (offset - offset_of(0)).count / kBlockSize;
+  }
+  [[nodiscard]] bool is_wanted(size_t i) const {
+    return decisions_[i].to_flash || decisions_[i].to_dram;
+  }
+
+  [[nodiscard]] SectorMask needed(size_t i) const {
+    const bool whole =
+        request_.kind == Access::Kind::kPrefetch && request_.volume.is_cacheable(range_.first + i);
+    return whole ? SectorMask::kAll : sectors_within(step_, offset_of(i));
+  }
 
   void plan() {
     const bool caching = engine_.is_caching();
     Accesses accesses(request_);
     for (size_t i = 0; i < range_.count; ++i) {
       const BlockKey key = range_.first + i;
+      const SectorMask need = needed(i);
       const std::optional<Slot> slot =
           caching ? engine_.catalog.find(key) : engine_.catalog.find_dirty(key);
+      const bool on_flash = slot && covers(engine_.catalog[*slot].valid, need);
       std::optional<Frame> frame;
       decisions_[i] = {};
       if (caching && request_.volume.is_cacheable(key)) {
-        const Access& access = accesses.to(key, slot);
+        const Access& access = accesses.to(key, on_flash ? slot : std::nullopt);
         decisions_[i] = Decision::ask(request_, access);
-        decisions_[i].to_flash &= !slot;
+        decisions_[i].to_flash &= !on_flash;
         frame = access.frame;
-        may_admit_ |= decisions_[i].to_flash || decisions_[i].to_dram || frame;
+        may_admit_ |= is_wanted(i) || frame;
       }
       sources_[i] = locate(slot, frame, block_at(data_, i));
-      misses_ += sources_[i].state == BlockSource::State::kAbsent ? 1 : 0;
+      valid_[i] = sources_[i].valid;
+      missing_[i] = need & ~valid_[i];
+      misses_ += missing_[i] != SectorMask::kNone ? 1 : 0;
     }
   }
 
@@ -71,34 +109,99 @@ class BlockRead {
     if (frame) {
       if (engine_.flash.holds_data()) copy_bytes(engine_.dram.data(*frame), into);
       if (for_client) ++engine_.flash.counters.dram_block_hits;
-      return {.state = BlockSource::State::kLoaded};
+      return {.state = BlockSource::State::kLoaded, .valid = SectorMask::kAll};
     }
     if (!slot) return {.state = BlockSource::State::kAbsent};
     return engine_.reader.locate(*slot, into);
   }
 
-  Task<Status> read_disk(size_t begin, size_t end) {
-    const Offset offset = (range_.first + begin).offset();
-    const Bytes length =
-        std::min(blocks_to_bytes(end - begin), Offset{} + request_.volume.size() - offset);
-    return request_.volume.read(offset, data_.subspan(begin * kBlockSize, length.count));
+  /// From the first missing sector to the last. It grows to whole blocks where those are to be
+  /// kept, but a read that continues a run starts exactly where the disk left off.
+  [[nodiscard]] Extent extent_to_fetch() const {
+    size_t first = 0;
+    size_t last = range_.count - 1;
+    while (missing_[first] == SectorMask::kNone) ++first;
+    while (missing_[last] == SectorMask::kNone) --last;
+    const bool continues = request_.run_before.count > 0;
+    const SectorMask head =
+        missing_[first] | (is_wanted(first) && !continues ? ~valid_[first] : SectorMask::kNone);
+    const SectorMask tail = missing_[last] | (is_wanted(last) ? ~valid_[last] : SectorMask::kNone);
+    const Offset from = offset_of(first) + Bytes{kSectorSize * std::countr_zero(raw(head))};
+    const Offset to = offset_of(last) + Bytes{kSectorSize * std::bit_width(raw(tail))};
+    return in_disk_sectors({from, to - from});
   }
 
-  Task<Status> read_both() {
-    TaskGroup reads(engine_.context.loop);
-    for (size_t begin = 0, end = 1; begin < range_.count; begin = end++) {
-      if (sources_[begin].state != BlockSource::State::kAbsent) continue;
-      while (end < range_.count && sources_[end].state == BlockSource::State::kAbsent) ++end;
-      reads.spawn(read_disk(begin, end));
+  [[nodiscard]] Extent in_disk_sectors(Extent extent) const {
+    if (request_.volume.disk().info().sector_size.count == kSectorSize) return extent;
+    return BlockRange::touched_by(request_.volume.id(), extent).extent();
+  }
+
+  Task<Status> load_and_fetch() {
+    const Extent extent = extent_to_fetch();
+    const BlockRange blocks = BlockRange::touched_by(request_.volume.id(), extent);
+    const size_t first = index_of(extent.offset);
+    const bool spans_cached =
+        std::ranges::any_of(std::span(valid_).subspan(first, blocks.count),
+                            [](SectorMask valid) { return valid != SectorMask::kNone; });
+    const FillBuffer aside(engine_.fills, spans_cached ? blocks.count : 0);
+    const std::span<std::byte> into =
+        spans_cached ? aside.span() : data_.subspan(first * kBlockSize);
+
+    Status status;
+    if (misses_ == range_.count && !spans_cached) {
+      status = co_await read_disk(extent, into);
+    } else {
+      TaskGroup disk(engine_.context.loop);
+      disk.spawn(read_disk(extent, into));
+      co_await engine_.reader.load(sources(), data_);
+      status = co_await disk.join();
     }
-    co_await engine_.reader.load(sources(), data_);
-    co_return co_await reads.join();
+    if (status.ok()) {
+      take(extent, into);
+      co_return status;
+    }
+    // The error may lie in a sector that nobody asked for, or that the cache has.
+    SectorRuns runs(offset_of(0), std::span(missing_).first(range_.count));
+    while (const std::optional<Extent> run = runs.next()) {
+      const Extent piece = in_disk_sectors(*run);
+      if (piece == extent) co_return status;
+      TENURE_CO_TRY(fetch(piece));
+    }
+    co_return Status();
+  }
+
+  /// `into` begins with the block that the extent begins in.
+  Task<Status> read_disk(Extent extent, std::span<std::byte> into) {
+    return request_.volume.read(
+        extent.offset, into.subspan(extent.offset.value % kBlockSize, extent.length.count));
+  }
+
+  /// Takes from what read_disk() gave the sectors that the cache lacks. Cached ones may be newer.
+  void take(Extent extent, std::span<const std::byte> from) {
+    const size_t first = index_of(extent.offset);
+    const bool copies = engine_.flash.holds_data() && from.data() != block_at(data_, first).data();
+    for (size_t i = first; offset_of(0) + blocks_to_bytes(i) < extent.end(); ++i) {
+      const SectorMask fresh = sectors_within(extent, offset_of(i)) & ~valid_[i];
+      if (copies) copy_sectors(fresh, &from[(i - first) * kBlockSize], block_at(data_, i).data());
+      valid_[i] = valid_[i] | fresh;
+    }
+  }
+
+  Task<Status> fetch(Extent extent) {
+    const FillBuffer aside(engine_.fills,
+                           BlockRange::touched_by(request_.volume.id(), extent).count);
+    TENURE_CO_TRY(read_disk(extent, aside.span()));
+    take(extent, aside.span());
+    co_return Status();
   }
 
   Task<Status> replace_bad(size_t i) {
+    const SectorMask need = needed(i);
     Status status = engine_.reader.handle_bad_block(range_.first + i, sources_[i].slot);
-    sources_[i].state = BlockSource::State::kAbsent;
-    if (status.ok()) status = co_await read_disk(i, i + 1);
+    valid_[i] = SectorMask::kNone;
+    missing_[i] = need;
+    if (status.ok())
+      status = co_await fetch(in_disk_sectors(SectorRuns(offset_of(i), {&need, 1}).next().value()));
     co_return status;
   }
 
@@ -109,7 +212,7 @@ class BlockRead {
     for (size_t i = 0; i < range_.count; ++i) {
       const Bytes part = request_.part_of(range_.first + i);
       counters.read_bytes += part;
-      if (sources_[i].state != BlockSource::State::kLoaded) continue;
+      if (missing_[i] != SectorMask::kNone) continue;
       ++counters.block_read_hits;
       counters.read_hit_bytes += part;
     }
@@ -118,26 +221,32 @@ class BlockRead {
   Task<> admit(Admissions::Patience patience) {
     Admissions admissions(engine_, patience);
     for (size_t i = 0; i < range_.count; ++i) {
-      const Appender::Block block{range_.first + i, block_at(data_, i), decisions_[i].placement()};
-      if (decisions_[i].to_dram) {
+      const Appender::Block block{.key = range_.first + i,
+                                  .data = block_at(data_, i),
+                                  .placement = decisions_[i].placement(),
+                                  .valid = valid_[i]};
+      if (decisions_[i].to_dram && block.valid == SectorMask::kAll) {
         engine_.dram.insert(block.key, block.data);
       } else {
         engine_.dram.remove(block.key);
       }
       // Another reader of the same block may have been first.
-      if (!decisions_[i].to_flash || engine_.catalog.find(block.key)) continue;
+      if (!decisions_[i].to_flash || engine_.catalog.rules_out(block.key, block.valid)) continue;
       if (!admissions.offer(block)) co_await admissions.offer_again(block);
     }
   }
 
   const Request& request_;
   Engine& engine_;
+  Extent step_;
   BlockRange range_;
   std::span<std::byte> data_;
   size_t misses_ = 0;
   bool may_admit_ = false;
   std::array<BlockSource, kChunkBlocks> sources_;
   std::array<Decision, kChunkBlocks> decisions_;
+  std::array<SectorMask, kChunkBlocks> valid_;    // What `data_` has, or is about to load.
+  std::array<SectorMask, kChunkBlocks> missing_;  // What was asked for and not cached.
 };
 
 }  // namespace
@@ -148,7 +257,7 @@ Task<Status> read_step(const Request& request, Extent step, std::span<std::byte>
   if (!request.is_aligned(step, data.data())) {
     bounce = co_await request.engine.bounce.acquire(range.count * kBlockSize);
   }
-  BlockRead read(request, range, bounce ? bounce.span() : data);
+  BlockRead read(request, step, bounce ? bounce.span() : data);
   Status status = co_await read.run(Admissions::Patience::kAFewTurns);
   if (status.ok() && bounce && request.engine.flash.holds_data()) {
     copy_bytes(bounce.span().subspan(step.offset.value % kBlockSize, data.size()), data);
@@ -159,7 +268,7 @@ Task<Status> read_step(const Request& request, Extent step, std::span<std::byte>
 Task<Status> prefetch_step(const Request& request, Extent step) {
   const BlockRange range = BlockRange::touched_by(request.volume.id(), step);
   const BufferPool::Lease buffer = co_await request.engine.bounce.acquire(range.count * kBlockSize);
-  BlockRead read(request, range, buffer.span());
+  BlockRead read(request, step, buffer.span());
   co_return co_await read.run(Admissions::Patience::kUntilStuck);
 }
 

@@ -32,7 +32,7 @@ class BlockWrite {
     co_await lock.granted();
     plan();
     for (const size_t i : {size_t{0}, range_.count - 1}) {
-      if (!whole_[i]) TENURE_CO_TRY(merge(i));
+      if (valid_[i] != SectorMask::kAll) TENURE_CO_TRY(merge(i));
       if (range_.count == 1) break;
     }
     drop_from_dram();
@@ -57,7 +57,8 @@ class BlockWrite {
   }
 
   [[nodiscard]] Appender::Block block(size_t i, bool dirty) const {
-    return {range_.first + i, data(i), decisions_[i].placement(), WriteCause::kClientWrite, dirty};
+    return {range_.first + i,         data(i), decisions_[i].placement(),
+            WriteCause::kClientWrite, dirty,   valid_[i]};
   }
 
   /// Asks the policy about each block.
@@ -67,70 +68,66 @@ class BlockWrite {
     writes_back_ = volume_.accepts_dirty();
     const bool streams = writes_back_ && cutoff.count > 0 && run > cutoff;
     const bool stores = engine_.is_caching() && engine_.context.mode != Mode::kWriteAround;
-    whole_.set();
-    for (const size_t i : {size_t{0}, range_.count - 1}) {
-      whole_[i] = request_.part_of(range_.first + i).count == kBlockSize;
-    }
     Accesses accesses(request_);
     for (size_t i = 0; i < range_.count; ++i) {
       const BlockKey key = range_.first + i;
       decisions_[i] = {};
+      valid_[i] = to_write_[i] = sectors_within(step_, key.offset());
       if (!engine_.is_caching() || !volume_.is_cacheable(key)) continue;
       Access& access = accesses.to(key, engine_.catalog.find(key));
       // Writing around a dirty block costs a flush of the disk, so it stays dirty if it can.
       const bool dirty = access.slot && engine_.catalog[*access.slot].dirty;
       access.storable = stores && (!streams || dirty);
       decisions_[i] = Decision::ask(request_, access);
-      // Part of an uncached block takes a disk read to store, so only the policy may ask for that.
-      const bool absorbs =
-          dirty || (!engine_.context.budget.limited() && (whole_[i] || access.slot));
+      const bool absorbs = dirty || !engine_.context.budget.limited();
       decisions_[i].to_flash |= access.storable && writes_back_ && absorbs;
     }
   }
 
-  /// Fills in the rest of a partly written block, where that is needed or wanted.
+  /// Adds what the cache holds of a partly written block. Only a disk that cannot write part of a
+  /// block is read for the rest.
   Task<Status> merge(size_t i) {
     const BlockKey key = range_.first + i;
     const std::span<std::byte, kBlockSize> old = block_at(scratch_, range_.count);
-    const bool must = volume_.disk().info().sector_size.count > kSectorSize;
-    if (!must && !decisions_[i].to_flash && !decisions_[i].to_dram &&
-        !engine_.catalog.find_dirty(key)) {
+    const bool needs_whole = volume_.disk().info().sector_size.count > kSectorSize;
+    const bool dirty = engine_.catalog.find_dirty(key).has_value();
+    if (!needs_whole && !dirty && !decisions_[i].to_flash && !decisions_[i].to_dram)
       co_return Status();
-    }
-    Result<bool> cached = co_await read_cached(key, old);
+    Result<SectorMask> cached = co_await read_cached(key, ~valid_[i], old);
     if (!cached.ok()) co_return cached.status();
-    if (!*cached) {
-      const bool affordable = engine_.context.budget.allows(blocks_to_bytes(1));
-      if (!must && !(decisions_[i].to_flash && affordable)) co_return Status();
-      Status status = co_await volume_.read(key.offset(), old);
-      if (!status.ok()) co_return must ? status : Status();
+    take_sectors(i, *cached, old);
+    if (needs_whole && valid_[i] != SectorMask::kAll) {
+      TENURE_CO_TRY(volume_.read(key.offset(), old));
+      take_sectors(i, SectorMask::kAll, old);
     }
-
-    whole_[i] = true;
-    if (!engine_.flash.holds_data()) co_return Status();
-    const std::span<std::byte> merged = block_at(scratch_, i);
-    const size_t from = std::max(step_.offset, key.offset()).value % kBlockSize;
-    const size_t to = from + request_.part_of(key).count;
-    copy_bytes(old.first(from), merged);
-    copy_bytes(old.subspan(to), merged.subspan(to));
+    if (dirty || needs_whole) to_write_[i] = valid_[i];
     co_return Status();
   }
 
-  Task<Result<bool>> read_cached(BlockKey key, std::span<std::byte, kBlockSize> into) {
+  void take_sectors(size_t i, SectorMask offered, BlockData from) {
+    if (engine_.flash.holds_data())
+      copy_sectors(offered & ~valid_[i], from.data(), block_at(scratch_, i).data());
+    valid_[i] = valid_[i] | offered;
+  }
+
+  /// Returns the sectors that it has read: none, unless some are `wanted`.
+  Task<Result<SectorMask>> read_cached(BlockKey key, SectorMask wanted,
+                                       std::span<std::byte, kBlockSize> into) {
     const bool caching = engine_.is_caching();
     if (const std::optional<Frame> frame = engine_.dram.find(key); frame && caching) {
       if (engine_.flash.holds_data()) copy_bytes(engine_.dram.data(*frame), into);
-      co_return true;
+      co_return SectorMask::kAll;
     }
     const std::optional<Slot> slot =
         caching ? engine_.catalog.find(key) : engine_.catalog.find_dirty(key);
-    if (!slot) co_return false;
+    if (!slot || (engine_.catalog[*slot].valid & wanted) == SectorMask::kNone)
+      co_return SectorMask::kNone;
     BlockSource source = engine_.reader.locate(*slot, into);
     co_await engine_.reader.load({&source, 1}, into);
-    if (source.state == BlockSource::State::kLoaded) co_return true;
+    if (source.state == BlockSource::State::kLoaded) co_return source.valid;
     Status status = engine_.reader.handle_bad_block(key, *slot);
     if (!status.ok()) co_return status;
-    co_return false;
+    co_return SectorMask::kNone;
   }
 
   /// Stores blocks as dirty. It waits for room, which is the back-pressure on writers, unless room
@@ -148,8 +145,7 @@ class BlockWrite {
   }
 
   Absorption try_absorb(size_t i) {
-    if (!decisions_[i].to_flash || !whole_[i] || !volume_.accepts_dirty())
-      return Absorption::kNever;
+    if (!decisions_[i].to_flash || !volume_.accepts_dirty()) return Absorption::kNever;
     const std::optional<Slot> slot = engine_.catalog.find(range_.first + i);
     const bool free_of_cost = slot && engine_.appender.is_rewritable(*slot);
     if (!free_of_cost && !engine_.context.budget.allows(blocks_to_bytes(1)))
@@ -163,23 +159,18 @@ class BlockWrite {
   }
 
   Task<Result<CopiesLeft>> write_to_disk(size_t begin, size_t end) {
-    const Offset origin = range_.first.offset();
-    const Offset from = whole_[begin] ? origin + blocks_to_bytes(begin)
-                                      : std::max(step_.offset, origin + blocks_to_bytes(begin));
-    const Offset to = whole_[end - 1] ? origin + blocks_to_bytes(end)
-                                      : std::min(step_.end(), origin + blocks_to_bytes(end));
+    const BlockRange blocks{range_.first + begin, end - begin};
     return change_disk(engine_, volume_,
-                       {.extent = {from, to - from},
-                        .data = blocks_.subspan((from - origin).count, (to - from).count),
+                       {.extent = blocks.extent(),
+                        .data = blocks_.subspan(begin * kBlockSize),
+                        .sectors = std::span(to_write_).subspan(begin, blocks.count),
                         .spare_rewritable = true});
   }
 
   /// Stores clean copies of blocks that the disk has just taken.
   Task<> admit(size_t begin, size_t end, CopiesLeft left) {
     const bool caching = engine_.is_caching();
-    const auto is_due = [&](size_t i) {
-      return caching && decisions_[i].to_flash && whole_[i] && !stored_[i];
-    };
+    const auto is_due = [&](size_t i) { return caching && decisions_[i].to_flash && !stored_[i]; };
     // Copies that the disk write spared are stale now. Replace or drop them all before any wait.
     for (size_t i = begin; i < end && left == CopiesLeft::kSome; ++i) {
       const std::optional<Slot> slot = engine_.catalog.find(range_.first + i);
@@ -204,7 +195,8 @@ class BlockWrite {
 
   void admit_to_dram() {
     for (size_t i = 0; i < range_.count && engine_.dram.enabled(); ++i) {
-      if (decisions_[i].to_dram && whole_[i]) engine_.dram.insert(range_.first + i, data(i));
+      if (decisions_[i].to_dram && valid_[i] == SectorMask::kAll)
+        engine_.dram.insert(range_.first + i, data(i));
     }
   }
 
@@ -216,8 +208,9 @@ class BlockWrite {
   std::span<const std::byte> blocks_;
   std::span<std::byte> scratch_;
   bool writes_back_ = false;
-  std::bitset<kChunkBlocks> whole_;   // All of the block's new contents are at hand.
-  std::bitset<kChunkBlocks> stored_;  // The cache holds its new contents.
+  std::array<SectorMask, kChunkBlocks> valid_;     // What `blocks_` has of each block.
+  std::array<SectorMask, kChunkBlocks> to_write_;  // What the disk may lack of that.
+  std::bitset<kChunkBlocks> stored_;               // The cache holds its new contents.
   std::array<Decision, kChunkBlocks> decisions_;
 };
 

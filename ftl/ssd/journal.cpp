@@ -17,7 +17,8 @@ Journal::Journal(Context& context, Flash& flash, const LogImage& image)
       backlog_limit_(std::clamp<size_t>(context.layout.checkpoint_period() / 16, 2, 32)),
       group_(kMaxGroupPages * kBlockSize),
       work_(context.loop),
-      committed_(context.loop) {}
+      committed_(context.loop),
+      data_landed_(context.loop) {}
 
 void Journal::close_page() {
   if (!flash_.failed()) closed_.push_back({builder_, progress_});
@@ -59,6 +60,16 @@ Task<> Journal::wait_for_room() {
   }
 }
 
+Journal::DataWrite Journal::share_flush() {
+  holds_unflushed_data_ = true;
+  ++data_writes_[open_side_];
+  return static_cast<DataWrite>(open_side_);
+}
+
+void Journal::data_written(DataWrite write) {
+  if (--data_writes_[raw(write)] == 0) data_landed_.notify_all();
+}
+
 void Journal::confirm_last_commit() {
   if (!unconfirmed_) return;
   reserve_position();
@@ -96,7 +107,13 @@ Task<Status> Journal::finish() {
 Task<> Journal::run() {
   while (!stopping_ && !flash_.failed()) {
     if (is_durable(wanted_)) {
-      co_await work_.wait();
+      if (!confirm_at_) {
+        co_await work_.wait();
+      } else if (context_.loop.now() < *confirm_at_) {
+        co_await work_.wait_until(*confirm_at_);
+      } else {
+        wanted_ = reserve_position();
+      }
       continue;
     }
     if (before_commit_) before_commit_();
@@ -120,22 +137,30 @@ Task<Status> Journal::write_all(bool stopped) {
   if (flash_.failed()) co_return flash_.failure();
   const LogPosition through = end_;
   unconfirmed_ = std::exchange(holds_dirty_change_, false);
+  const bool shares_flush = std::exchange(holds_unflushed_data_, false);
+  // The first group's flush covers the data of all groups.
+  std::optional<size_t> data_side;
+  if (shares_flush) data_side = std::exchange(open_side_, 1 - open_side_);
   close_page();
   const uint64_t per_container = context_.layout.slots_per_container();
   for (size_t left = closed_.size(); left > 0;) {
     const size_t pages =
         std::min({left, size_t{kMaxGroupPages},
                   static_cast<size_t>(per_container - next_page_ % per_container)});
-    TENURE_CO_TRY(write_group(pages, stopped));
+    TENURE_CO_TRY(write_group(pages, stopped, std::exchange(data_side, std::nullopt)));
     left -= pages;
   }
+  // Until a later page vouches for this commit, recovery would take damage to its data for a tear.
+  constexpr Duration kConfirmDataAfter = std::chrono::milliseconds(100);
+  confirm_at_.reset();
+  if (shares_flush) confirm_at_ = context_.loop.now() + kConfirmDataAfter;
   durable_ = through;
   committed_.notify_all();
   context_.appender_work.notify_one();
   co_return Status();
 }
 
-Task<Status> Journal::write_group(size_t pages, bool stopped) {
+Task<Status> Journal::write_group(size_t pages, bool stopped, std::optional<size_t> data_side) {
   const Layout& layout = context_.layout;
   const Offset offset = layout.page_offset(next_page_);
   if (next_page_ % layout.slots_per_container() == 0) {
@@ -152,6 +177,7 @@ Task<Status> Journal::write_group(size_t pages, bool stopped) {
                     .previous_end = previous_end_,
                     .group_size = static_cast<uint8_t>(pages),
                     .stopped = stopped,
+                    .has_unflushed_data = data_side.has_value(),
                     .lifetime_written = lifetime_written(),
                     .budget_balance = static_cast<int64_t>(context_.budget.balance()),
                     .written_at = context_.loop.wall_time()};
@@ -162,6 +188,7 @@ Task<Status> Journal::write_group(size_t pages, bool stopped) {
     encode_log_page(page_at(group_.span(), i), header, closed_[i].records.payload());
   }
   TENURE_CO_TRY(flash_.append(offset, group_.span().first(pages * kBlockSize)));
+  while (data_side && data_writes_[*data_side] > 0) co_await data_landed_.wait();
   TENURE_CO_TRY(flash_.flush());
 
   durable_tail_ = closed_[pages - 1].progress.tail;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <functional>
 #include <optional>
 #include <vector>
@@ -17,8 +18,9 @@ enum class LogPosition : uint64_t {};
 
 /// Appends to the metadata log, and commits in groups.
 ///
-/// A record is appended at the moment that memory changes, and describes only what is already
-/// durable on flash or disk. So every prefix of the log is a state that is safe to recover.
+/// A record is appended at the moment that memory changes. It describes what is already durable on
+/// flash or disk, or data that share_flush() has announced, which recovery verifies. So every
+/// prefix of the log is a state that is safe to recover.
 class Journal {
  public:
   Journal(Context& context, Flash& flash, const LogImage& image);
@@ -56,6 +58,15 @@ class Journal {
     return written_before_start_ + flash_.counters.total_written();
   }
 
+  /// Lets data that is being written to flash become durable by the next commit's flush. Call it
+  /// before appending the data's records, marked `unflushed`. That commit waits until the result
+  /// has been given to data_written().
+  enum class DataWrite : uint8_t {};
+  [[nodiscard]] DataWrite share_flush();
+  void data_written(DataWrite write);
+  /// About how many blocks are described by full pages that wait for a commit.
+  [[nodiscard]] uint64_t backlog_blocks() const { return closed_.size() * (kPagePayloadSize / 12); }
+
   /// Bulk changes wait here between steps, which bounds what the log must take at once.
   [[nodiscard]] bool has_room() const { return closed_.size() < backlog_limit_; }
   Task<> wait_for_room();
@@ -90,7 +101,7 @@ class Journal {
   void close_page();
   Task<Status> finish_other_zones();
   Task<Status> write_all(bool stopped);
-  Task<Status> write_group(size_t pages, bool stopped);
+  Task<Status> write_group(size_t pages, bool stopped, std::optional<size_t> data_side);
 
   Context& context_;
   Flash& flash_;
@@ -110,11 +121,17 @@ class Journal {
   LogPosition durable_{};
   LogPosition deferred_{};
   Instant deferred_since_;
+  // Data writes in flight, for the commit under way and for the next, which has `open_side_`.
+  std::array<uint32_t, 2> data_writes_{};
+  size_t open_side_ = 0;
+  bool holds_unflushed_data_ = false;
+  std::optional<Instant> confirm_at_;
   bool holds_dirty_change_ = false;
   bool unconfirmed_ = false;
   bool stopping_ = false;
   WaitQueue work_;
   WaitQueue committed_;
+  WaitQueue data_landed_;
 };
 
 }  // namespace tenure

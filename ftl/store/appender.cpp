@@ -31,6 +31,7 @@ Appender::Appender(Context& context, Flash& flash, Journal& journal, Containers&
       streams_(context.shape.max_streams) {
   for (auto buffer = static_cast<uint32_t>(buffers_.size()); buffer-- > 0;) free_.push_back(buffer);
   written_.reserve(buffers_.size());
+  logged_early_.reserve(buffers_.size());
   context_.loop.register_memory(memory_.span());
 }
 
@@ -49,8 +50,15 @@ size_t Appender::position_of(uint32_t buffer, Slot slot) const {
   return (size_t{buffer} * buffer_slots_ + raw(slot) - raw(buffers_[buffer].first)) * kBlockSize;
 }
 
-BlockData Appender::data(Slot slot) const {
-  return memory_.span().subspan(position_of(catalog_[slot].value, slot)).first<kBlockSize>();
+std::optional<BlockData> Appender::find_buffered(Slot slot) const {
+  const auto data_in = [&](uint32_t buffer) {
+    return memory_.span().subspan(position_of(buffer, slot)).first<kBlockSize>();
+  };
+  if (!catalog_[slot].logged) return data_in(catalog_[slot].value);
+  for (const uint32_t number : logged_early_) {
+    if (raw(slot) - raw(buffers_[number].first) < buffers_[number].count) return data_in(number);
+  }
+  return std::nullopt;
 }
 
 bool Appender::try_append(const Block& block) {
@@ -82,8 +90,10 @@ bool Appender::try_append(const Block& block) {
 
 void Appender::store(const Block& block, Slot slot, uint32_t buffer, std::optional<Slot> replaced) {
   if (flash_.holds_data()) {
-    copy_bytes(block.data, memory_.span().subspan(position_of(buffer, slot)));
-    buffers_[buffer].checksums[raw(slot) - raw(buffers_[buffer].first)] = crc32c(block.data);
+    const auto copy = memory_.span().subspan(position_of(buffer, slot)).first<kBlockSize>();
+    copy_bytes(block.data, copy);
+    if (block.valid != SectorMask::kAll) zero_sectors(~block.valid, copy);
+    buffers_[buffer].checksums[raw(slot) - raw(buffers_[buffer].first)] = crc32c(copy);
   }
   buffers_[buffer].dirty |= block.dirty;
   const bool moves = block.cause == WriteCause::kCopyForward;
@@ -91,6 +101,7 @@ void Appender::store(const Block& block, Slot slot, uint32_t buffer, std::option
                 .slot = slot,
                 .buffer = buffer,
                 .dirty = block.dirty,
+                .valid = block.valid,
                 .placement = block.placement,
                 .arrival = moves ? Arrival::kCopiedForward : Arrival::kAdmitted},
                replaced);
@@ -140,9 +151,12 @@ void Appender::submit(StreamState& stream) {
 Task<> Appender::write(uint32_t number) {
   Buffer& buffer = buffers_[number];
   co_await containers_.wait_to_write(buffer.first);
+  buffer.started = true;
+  log_early(number);
   const Status status = co_await flash_.append(
       context_.layout.slot_offset(buffer.first),
       memory_.span().subspan(position_of(number, buffer.first), buffer.count * kBlockSize));
+  if (buffer.awaited_by_commit) journal_.data_written(*buffer.awaited_by_commit);
   if (!status.ok()) co_return;  // The buffer stays, and destage takes dirty blocks from it.
 
   for (size_t cause = 0; cause < buffer.by_cause.size(); ++cause) {
@@ -162,11 +176,13 @@ std::optional<Instant> Appender::flush_due() const {
   if (erasures_wait && is_commit_pressing()) return Instant::min();
   uint32_t unsealed = 0;
   for (const uint32_t number : written_) {
+    if (buffers_[number].logged) continue;  // Its commit is on its way.
     if (buffers_[number].urgent) return Instant::min();
     unsealed += buffers_[number].seals ? 1 : 0;
   }
   // The policy cannot choose a container until it is sealed, so only a small share may wait.
-  if (unsealed > context_.shape.containers / 16 || written_.size() > 2 * free_.size()) {
+  if (unsealed > context_.shape.containers / 16 ||
+      written_.size() > 2 * free_.size() + logged_early_.size()) {
     return Instant::min();
   }
   if (unsealed > 0 || erasures_wait) return flash_.rested_at();
@@ -212,16 +228,44 @@ Task<> Appender::run() {
   }
 }
 
+void Appender::log_blocks(Buffer& buffer, bool unflushed) {
+  buffer.logged = true;
+  for (uint32_t i = 0; i < buffer.count; ++i) {
+    if (catalog_[buffer.first + i].used())
+      catalog_.log(buffer.first + i, buffer.checksums[i], unflushed);
+  }
+}
+
+// Not before its write has started: that may wait for a commit, which would then wait for the
+// write.
+void Appender::log_early(uint32_t number) {
+  Buffer& buffer = buffers_[number];
+  if (!buffer.urgent || !buffer.dirty || !buffer.started || buffer.logged || !journal_.has_room() ||
+      flash_.failed())
+    return;
+  const Journal::DataWrite write = journal_.share_flush();
+  if (buffer.state == Buffer::State::kWritten) {
+    journal_.data_written(write);
+  } else {
+    buffer.awaited_by_commit = write;
+  }
+  log_blocks(buffer, true);
+  logged_early_.push_back(number);
+  journal_.reserve_position();
+  journal_.commit_soon();
+  context_.progress.notify_all();
+}
+
 void Appender::retire(uint32_t number) {
   Buffer& buffer = buffers_[number];
-  for (uint32_t i = 0; i < buffer.count; ++i) {
-    if (catalog_[buffer.first + i].used) {
-      catalog_.log(buffer.first + i, buffer.checksums[i]);
-    }
+  if (buffer.logged) {
+    std::erase(logged_early_, number);
+  } else {
+    log_blocks(buffer, false);
+    journal_.commit_eventually();
   }
   buffer.state = Buffer::State::kFree;
   free_.push_back(number);
-  journal_.commit_eventually();
   context_.progress.notify_all();
 
   const ContainerId id = context_.shape.container_of(buffer.first);
@@ -234,6 +278,8 @@ void Appender::hurry(uint32_t number) {
   buffer.urgent = true;
   if (buffer.state == Buffer::State::kFilling) {
     submit(streams_[raw(containers_[context_.shape.container_of(buffer.first)].stream)]);
+  } else {
+    log_early(number);
   }
   wake();
 }
@@ -242,7 +288,7 @@ Task<Status> Appender::make_durable(Which which) {
   const uint64_t before = next_serial_;
   const auto is_awaited = [&](const Buffer& buffer) {
     return buffer.state != Buffer::State::kFree && buffer.serial < before &&
-           (buffer.dirty || which == Which::kAll);
+           (which == Which::kAll || (buffer.dirty && !buffer.logged));
   };
   for (uint32_t number = 0; number < buffers_.size(); ++number) {
     if (is_awaited(buffers_[number])) hurry(number);

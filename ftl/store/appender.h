@@ -19,7 +19,8 @@ namespace tenure {
 /// Gathers new blocks in RAM, one buffer and one open container a stream, and appends them.
 ///
 /// A block has its slot from the start, and is read from its buffer until the device has flushed
-/// it. Only then is it logged. A failed write or flush therefore loses no dirty data.
+/// it, so a failed write or flush loses no dirty data. It is logged after that flush or, if a
+/// client waits for it, at once, so that one flush covers both data and log.
 class Appender {
  public:
   static constexpr uint32_t kMaxBufferSlots = 64;
@@ -30,6 +31,7 @@ class Appender {
     Placement placement;
     WriteCause cause = WriteCause::kFill;
     bool dirty = false;
+    SectorMask valid = SectorMask::kAll;  ///< The other sectors of `data` are ignored.
   };
 
   Appender(Context& context, Flash& flash, Journal& journal, Containers& containers,
@@ -44,12 +46,15 @@ class Appender {
   [[nodiscard]] bool try_append(const Block& block);
   /// Whether a new version of the slot's block can take its place in RAM.
   [[nodiscard]] bool is_rewritable(Slot slot) const;
-  /// The data of a slot that is not logged.
-  [[nodiscard]] BlockData data(Slot slot) const;
+  /// The data of a used slot, if it must still be read from its buffer.
+  [[nodiscard]] std::optional<BlockData> buffered(Slot slot) const {
+    if (catalog_[slot].logged && logged_early_.empty()) return std::nullopt;
+    return find_buffered(slot);
+  }
   [[nodiscard]] bool has_free_buffer() const { return !free_.empty(); }
 
   enum class Which : uint8_t { kDirty, kAll };
-  /// Waits until the blocks that are buffered now have been logged.
+  /// Waits until the blocks that are buffered now are logged. A commit then makes them durable.
   Task<Status> make_durable(Which which);
   /// Starts writing the buffers that were begun before these times.
   void write_older_than(Instant dirty_before, Instant clean_before);
@@ -69,13 +74,16 @@ class Appender {
 
     State state = State::kFree;
     bool dirty = false;
-    bool urgent = false;  // Somebody waits for it to be logged.
-    bool seals = false;   // It is the last of its container.
+    bool urgent = false;   // Somebody waits for it to be logged.
+    bool started = false;  // Its write has gone to the device.
+    bool logged = false;
+    bool seals = false;  // It is the last of its container.
     Slot first{};
     uint32_t count = 0;
     uint64_t serial = 0;
     uint64_t flush = 0;  // Of a written one: the flush of the device that makes it durable.
     Instant begun;
+    std::optional<Journal::DataWrite> awaited_by_commit;
     std::array<uint32_t, kMaxBufferSlots> checksums{};
     std::array<uint32_t, kWriteCauseNames.size()> by_cause{};
   };
@@ -92,7 +100,10 @@ class Appender {
   void submit(StreamState& stream);
   void hurry(uint32_t number);
   Task<> write(uint32_t number);
+  void log_blocks(Buffer& buffer, bool unflushed);
+  void log_early(uint32_t number);
   void retire(uint32_t number);
+  [[nodiscard]] std::optional<BlockData> find_buffered(Slot slot) const;
   [[nodiscard]] std::optional<Instant> flush_due() const;
   [[nodiscard]] bool is_commit_pressing() const;
   [[nodiscard]] size_t position_of(uint32_t buffer, Slot slot) const;
@@ -108,6 +119,7 @@ class Appender {
   std::vector<StreamState> streams_;
   std::vector<uint32_t> free_;
   std::vector<uint32_t> written_;  // Oldest first.
+  std::vector<uint32_t> logged_early_;
   uint64_t next_serial_ = 0;
   bool stopping_ = false;
 };

@@ -7,7 +7,7 @@ namespace tenure {
 void Catalog::count_recovered() {
   since_.fill(context_.loop.now());
   for (Slot slot{}; raw(slot) < index_.slots(); slot = slot + 1) {
-    if (!index_[slot].used) continue;
+    if (!index_[slot].used()) continue;
     Container& container = containers_[context_.shape.container_of(slot)];
     ++container.used;
     container.written = context_.shape.slots_per_container;
@@ -20,7 +20,7 @@ void Catalog::introduce_to_policy() {
   for (const ContainerId id : containers_.sort_recovered()) {
     const Slot first = context_.shape.first_slot(id);
     for (Slot slot = first; slot < first + context_.shape.slots_per_container; slot = slot + 1) {
-      if (index_[slot].used)
+      if (index_[slot].used())
         context_.policy->placed(slot, index_[slot].key(), {}, Arrival::kRecovered);
     }
     context_.policy->sealed(id, Stream{});
@@ -46,7 +46,7 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
   bool generation = filling_;
   bool captured = false;
   if (replaced && index_[*replaced].dirty) {
-    TENURE_CHECK(copy.dirty);
+    TENURE_CHECK(copy.dirty && covers(copy.valid, index_[*replaced].valid));
     BlockIndex::Entry& old = index_[*replaced];
     // An overwrite keeps the old generation, so that a hot block is destaged in time too. If
     // destage
@@ -61,12 +61,13 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
     ++volumes_.of(copy.key).cached_blocks;
   }
 
-  if (!index_[copy.slot].used) {
+  if (!index_[copy.slot].used()) {
     index_.insert(copy.slot, copy.key);
     ++containers_[context_.shape.container_of(copy.slot)].used;
   }
   BlockIndex::Entry& entry = index_[copy.slot];
   entry.value = copy.buffer;
+  entry.valid = copy.valid;
   entry.dirty = copy.dirty;
   entry.generation = generation;
   entry.captured = captured;
@@ -77,11 +78,12 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
   context_.policy->placed(copy.slot, copy.key, copy.placement, copy.arrival);
 }
 
-void Catalog::log(Slot slot, uint32_t checksum) {
+void Catalog::log(Slot slot, uint32_t checksum, bool unflushed) {
   BlockIndex::Entry& entry = index_[slot];
   entry.logged = true;
   entry.value = checksum;
-  const LogPosition position = journal_.append(PutRecord{slot, entry.key(), entry.dirty, checksum});
+  const LogPosition position =
+      journal_.append(PutRecord{slot, entry.key(), entry.dirty, checksum, entry.valid, unflushed});
   if (!entry.dirty) return;
   note_dirty_record(entry.key(), position);
   forget_older_copies(slot, true);

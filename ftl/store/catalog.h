@@ -33,6 +33,11 @@ class Catalog {
   const BlockIndex::Entry& operator[](Slot slot) const { return index_[slot]; }
   /// The block's slot, if it is dirty.
   [[nodiscard]] std::optional<Slot> find_dirty(BlockKey key) const;
+  /// Whether a clean copy with these sectors would be of no use, or would replace dirty data.
+  [[nodiscard]] bool rules_out(BlockKey key, SectorMask valid) const {
+    const std::optional<Slot> slot = find(key);
+    return slot && (index_[*slot].dirty || covers(index_[*slot].valid, valid));
+  }
   /// Commit the log up to here before writing this dirty block to its disk. Otherwise a crash could
   /// bring back the clean copy that it replaced.
   [[nodiscard]] LogPosition clean_copies_end(Slot slot) const;
@@ -42,14 +47,17 @@ class Catalog {
     Slot slot{};
     uint32_t buffer = 0;
     bool dirty = false;
+    SectorMask valid = SectorMask::kAll;
     Placement placement;
     Arrival arrival = Arrival::kAdmitted;
   };
   /// Makes a slot of a write buffer the block's current copy. `replaced` is the current copy so
-  /// far, and may be the same slot. Only a dirty copy may replace a dirty one.
+  /// far, and may be the same slot. A dirty copy may be replaced only by a dirty one with all its
+  /// sectors.
   void add(const NewCopy& copy, std::optional<Slot> replaced);
-  /// The slot's data is durable on flash, and leaves its write buffer.
-  void log(Slot slot, uint32_t checksum);
+  /// Logs a buffered slot. Its data must be durable on flash or, if `unflushed`, announced with
+  /// Journal::share_flush().
+  void log(Slot slot, uint32_t checksum, bool unflushed = false);
   /// Forgets a block. If it is dirty, the disk must durably hold it or something newer, or the
   /// operator must have given it up.
   void drop(Slot slot, Departure departure);

@@ -38,7 +38,10 @@ void Checkpointer::advance() {
 uint64_t Checkpointer::step(uint64_t most) {
   CheckpointProgress& progress = journal_.progress();
   if (progress.cursor == 0) {
-    for (const Volume* volume : volumes_.bound()) journal_.append(volume->record());
+    for (const Volume* volume : volumes_.bound()) {
+      journal_.append(volume->record());
+      volume->intents.log_again();
+    }
     progress.cursor = 1;
     return 1;
   }
@@ -59,7 +62,8 @@ uint64_t Checkpointer::step(uint64_t most) {
     // An append may close a page, which takes the cursor as it stands then.
     for (Slot slot = from; slot < from + steps; slot = slot + 1, ++progress.cursor) {
       const BlockIndex::Entry& entry = catalog_[slot];
-      if (entry.logged) journal_.append(PutRecord{slot, entry.key(), entry.dirty, entry.value});
+      if (entry.logged)
+        journal_.append(PutRecord{slot, entry.key(), entry.dirty, entry.value, entry.valid});
     }
   }
 

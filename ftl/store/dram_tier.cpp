@@ -64,7 +64,7 @@ void DramTier::release(Frame frame) {
 Task<> DramTier::remove_volume(VolumeId volume) {
   for (uint32_t frame = 0; frame < index_.slots(); ++frame) {
     const BlockIndex::Entry& entry = index_[Slot{frame}];
-    if (entry.used && entry.key().volume() == volume) release(Frame{frame});
+    if (entry.used() && entry.key().volume() == volume) release(Frame{frame});
     if (frame % kScanStep == 0) co_await context_.loop.yield();
   }
 }

@@ -12,12 +12,12 @@ namespace tenure {
 
 BlockSource FlashReader::locate(Slot slot, std::span<std::byte, kBlockSize> into) {
   const BlockIndex::Entry& entry = catalog_[slot];
-  if (entry.logged) {
-    containers_.pin(context_.shape.container_of(slot));
-    return {BlockSource::State::kPinned, slot, entry.value};
+  if (const std::optional<BlockData> data = appender_.buffered(slot)) {
+    if (flash_.holds_data()) copy_bytes(*data, into);
+    return {BlockSource::State::kLoaded, entry.valid, slot, 0};
   }
-  if (flash_.holds_data()) copy_bytes(appender_.data(slot), into);
-  return {BlockSource::State::kLoaded, slot, 0};
+  containers_.pin(context_.shape.container_of(slot));
+  return {BlockSource::State::kPinned, entry.valid, slot, entry.value};
 }
 
 Task<> FlashReader::load(std::span<BlockSource> sources, std::span<std::byte> data) {

@@ -25,6 +25,7 @@ struct BlockSource {
   };
 
   State state;
+  SectorMask valid;
   Slot slot;
   uint32_t checksum;
 };

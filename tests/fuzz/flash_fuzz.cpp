@@ -41,7 +41,7 @@ void check_image(const LogImage& image, const Layout& layout) {
   TENURE_CHECK(image.end - image.last.checkpoint.tail <= layout.log_pages());
   TENURE_CHECK(image.last.checkpoint.cursor <= layout.slots());
   for (Slot slot{}; raw(slot) < layout.slots(); slot = slot + 1) {
-    if (!image.index[slot].used) continue;
+    if (!image.index[slot].used()) continue;
     const BlockKey key = image.index[slot].key();
     TENURE_CHECK(image.index.find(key) == slot && !image.index.older(slot));
     TENURE_CHECK(key.offset().value < image.volumes[raw(key.volume())].value().record.size.count);

@@ -159,7 +159,7 @@ Extent Life::draw_extent(const World::Disk& disk) {
   const Extent window = disk.windows[random.below(disk.windows.size())];
   uint64_t begin = window.offset.value + random.below(window.length.count);
   uint64_t length = 1 + random.below(random.chance(0.8) ? 3 * kBlockSize : window.length.count);
-  const uint64_t unit = random.chance(0.7) ? kBlockSize : kSectorSize;
+  const uint64_t unit = random.chance(0.6) ? kBlockSize : kSectorSize;
   begin = std::max(begin / unit * unit, window.offset.value);
   length = std::min((length + unit - 1) / unit * unit, window.end().value - begin);
   return {Offset{begin}, Bytes{length}};
