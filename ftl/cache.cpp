@@ -105,9 +105,7 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   const Gate::Pass pass(engine.detaches);
   volume.closing = true;
   engine.context.progress.notify_all();
-  report.write_out = co_await engine.destager.destage_all();
-  std::erase_if(report.write_out.failed,
-                [&](const VolumeExtent& range) { return range.volume != volume.name(); });
+  report.write_out = co_await engine.destager.of(volume).destage_all();
   if (volume.dirty_blocks == 0) status = co_await volume.flush_client_writes();
   if (!status.ok() && !force) {
     volume.closing = false;
@@ -116,7 +114,7 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   }
 
   co_await volume.requests.close();
-  const Mutex::Guard paused = co_await engine.destager.pause();
+  co_await engine.destager.of(volume).close();
   report.lost = blocks_to_bytes(volume.dirty_blocks);
   const Status flushed = co_await volume.flush_client_writes();
   const Status unbound = co_await engine.unbind(volume);

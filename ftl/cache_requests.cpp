@@ -91,7 +91,7 @@ Task<Status> zero_part_of_block(Engine& engine, Volume& volume, Extent part) {
 // With the cache out of service, a flush can only succeed by putting everything on the disk and
 // declaring the cache's contents void.
 Task<Status> flush_without_flash(Engine& engine, Volume& volume) {
-  if (volume.dirty_blocks > 0) co_await engine.destager.destage_all();
+  if (volume.dirty_blocks > 0) co_await engine.destager.of(volume).destage_all();
   if (volume.dirty_blocks > 0) co_return engine.flash.failure();
   co_return co_await volume.update_ledger();
 }

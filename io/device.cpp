@@ -9,6 +9,11 @@ Status not_zoned(const Device& device) { return {ENOTSUP, device.info().name + "
 
 }  // namespace
 
+bool is_unreachable(const Status& status) {
+  const int code = status.code();
+  return code == ETIMEDOUT || code == ENOTCONN || code == ENODEV || code == ENXIO;
+}
+
 Task<Status> Device::reset_zone(Offset /*zone*/) { co_return not_zoned(*this); }
 
 Task<Status> Device::finish_zone(Offset /*zone*/) { co_return not_zoned(*this); }

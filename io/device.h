@@ -29,6 +29,9 @@ struct DeviceInfo {
   bool holds_data = true;
 };
 
+/// Whether the error is of the whole device, which is gone or silent, and not of some sectors.
+bool is_unreachable(const Status& status);
+
 /// A disk with a volatile write cache, used from one loop. Calls may overlap and finish in any
 /// order. Offsets and lengths are multiples of the sector size, and so are buffer addresses.
 /// A transfer is whole or fails; a failed write leaves each of its sectors old or new.

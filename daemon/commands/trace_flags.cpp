@@ -53,6 +53,7 @@ std::vector<Flag> with_cache_flags(std::vector<Flag> others) {
       others.end(),
       {{"--container-size", "SIZE", "The unit in which flash is written and freed (default 2MiB)"},
        {"--mode", "MODE", "write-through (default), write-back, write-around or pass-through"},
+       {"--max-dirty-age", "DURATION", "As in serve, for write-back (default: no limit)"},
        {"--dram", "SIZE", "The size of the DRAM tier (default 0)"},
        {"--policy-param", "KEY=VALUE", "A setting of a policy, such as dare.delta=0.4", false,
         true},
@@ -69,6 +70,8 @@ SimCase cache_settings_from(const Arguments& arguments) {
   }
   settings.mode = arguments.parsed("--mode", parse_mode).value_or(settings.mode);
   settings.dram = arguments.parsed("--dram", parse_size).value_or(settings.dram);
+  settings.max_dirty_age = arguments.parsed("--max-dirty-age", parse_duration);
+  if (settings.max_dirty_age == Duration(0)) throw UsageError("--max-dirty-age must be above 0");
   settings.trim = !arguments.has("--no-trim");
   for (const std::string& parameter : arguments.all("--policy-param")) {
     const size_t equals = parameter.find('=');

@@ -36,9 +36,12 @@ Collector::Collector(Context& context, Flash& flash, Journal& journal, Container
 }
 
 void Collector::retry_parked() {
-  for (; !parked_.empty() && parked_.front().until <= context_.loop.now(); parked_.pop_front()) {
-    containers_.seal(parked_.front().id);
-  }
+  const Instant now = context_.loop.now();
+  const auto due = std::ranges::stable_partition(parked_, [&](const Parked& each) {
+    return now < each.until && !(each.was_dirty && containers_[each.id].dirty == 0);
+  });
+  for (const Parked& each : due) containers_.seal(each.id);
+  parked_.erase(due.begin(), due.end());
 }
 
 uint32_t Collector::candidates() const {
@@ -110,7 +113,7 @@ Task<> Collector::reclaim(ContainerId id) {
     containers_.release(id);
   } else {
     containers_.set_state(id, ContainerState::kSealed);
-    parked_.push_back({id, context_.loop.now() + kParkedFor});
+    parked_.push_back({id, context_.loop.now() + kParkedFor, container.dirty > 0});
   }
 }
 
@@ -181,7 +184,10 @@ Task<> Collector::destage_and_evict(Slot first, size_t count) {
   if (!to_destage_.empty()) co_await destager_.destage(to_destage_);
   co_await journal_.wait_for_room();
 
-  // A block that is still dirty failed to destage. It is copied forward, even over the budget.
+  // A block that is still dirty has a slow or failing disk. It is copied forward, even over the
+  // budget, if that can empty the container.
+  const auto is_dirty = [this](BlockKey key) { return catalog_.find_dirty(key).has_value(); };
+  if (std::ranges::count_if(to_destage_, is_dirty) > copies_left_) copies_left_ = 0;
   for (size_t i = 0; i < count; ++i) {
     sources_[i].state = BlockSource::State::kAbsent;
     const BlockIndex::Entry& entry = catalog_[first + i];

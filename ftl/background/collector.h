@@ -1,7 +1,6 @@
 #pragma once
 
 #include <array>
-#include <deque>
 #include <vector>
 
 #include "base/large_array.h"
@@ -26,7 +25,7 @@ class Collector {
             Catalog& catalog, Appender& appender, FlashReader& reader, PinnedRanges& pinned,
             Destager& destager);
 
-  /// Offers the containers that could not be emptied some time ago to the policy again.
+  /// Offers the containers that could not be emptied, and may be now, to the policy again.
   void retry_parked();
 
   /// Whether waiting for a free container would be in vain.
@@ -39,6 +38,7 @@ class Collector {
   struct Parked {
     ContainerId id;
     Instant until;
+    bool was_dirty = false;  ///< It is due sooner if destage cleans it.
   };
 
   [[nodiscard]] bool is_running() const { return !context_.stopping && !flash_.failed(); }
@@ -65,7 +65,7 @@ class Collector {
   uint32_t copies_left_ = 0;  // For the victim at hand.
   uint32_t copies_selected_ = 0;
   bool reclaiming_ = false;
-  std::deque<Parked> parked_;
+  std::vector<Parked> parked_;
   AlignedBuffer data_;
   std::array<BlockSource, kChunkBlocks> sources_{};
   std::array<Placement, kChunkBlocks> placements_{};

@@ -7,153 +7,184 @@
 namespace tenure {
 namespace {
 
-constexpr size_t kRunsInFlight = 16;
-// Neighbours join only while a batch is smaller than this, which bounds it.
-constexpr size_t kMaxBatchBlocks = 16384;
-// A disk that is gone may take long to fail each write. After this many failures in a row, and
-// this much time lost to them, the rest of a batch is reported as failed without being tried.
+constexpr size_t kPiecesInFlight = 16;
+constexpr uint64_t kMaxBatchBlocks = 16384;
+constexpr Duration kBatchTime = std::chrono::milliseconds(250);
+// A disk with a write cache takes writes at once, and spends the time in the flush. So the runs
+// of a batch are limited too, between these bounds, by how long the last flush took.
+constexpr uint64_t kFewestRuns = 64;
+constexpr uint64_t kMostRuns = 2048;
+constexpr Duration kLongFlush = std::chrono::milliseconds(500);
+// A failing disk may take long over each write. After this many failures in a row, and this much
+// time lost to them, it counts as gone.
 constexpr uint32_t kMaxFailuresInARow = 8;
 constexpr Duration kMaxTimeLost = std::chrono::seconds(30);
 
 }  // namespace
 
 DestageBatch::DestageBatch(Context& context, Journal& journal, VolumeTable& volumes,
-                           Catalog& catalog, FlashReader& reader)
+                           Catalog& catalog, FlashReader& reader, Volume& volume)
     : context_(context),
       journal_(journal),
       volumes_(volumes),
       catalog_(catalog),
       reader_(reader),
-      buffers_(context.loop, kBufferSize) {}
+      volume_(volume),
+      most_runs_(4 * kFewestRuns),
+      turn_ended_(context.loop) {}
 
-Task<> DestageBatch::run(std::vector<BlockKey>& keys, DestageOutcome& outcome) {
-  outcome_ = &outcome;
-  std::ranges::sort(keys);
-  for (auto begin = keys.begin(); begin != keys.end();) {
-    const VolumeId id = begin->volume();
-    const auto end =
-        std::find_if(begin, keys.end(), [id](BlockKey key) { return key.volume() != id; });
-    co_await run_volume(volumes_[id], {begin, end});
-    begin = end;
+Task<BatchFigures> DestageBatch::run(DestagePlan& plan, DestageFailures& failures) {
+  if (!buffers_) {
+    const Bytes share = kBufferSize / std::max<size_t>(1, volumes_.bound().size());
+    buffers_.emplace(context_.loop, std::max(share, blocks_to_bytes(kChunkBlocks)));
   }
-}
-
-Task<> DestageBatch::run_volume(Volume& volume, std::span<const BlockKey> keys) {
-  if (volume.dirty_blocks == 0) co_return;
-  const uint64_t failures = volume.flush_failures();
-  taken_.clear();
+  failures_ = &failures;
+  figures_ = {};
   failing_ = {};
+  taken_.clear();
+  blocks_begun_ = 0;
+  started_ = context_.loop.now();
   ++batches_;
-  // One commit covers all runs. Each checks again before it writes, and reports a failure then.
-  LogPosition clean_copies_end{};
-  for (const BlockKey key : keys) {
-    if (const std::optional<Slot> slot = catalog_.find_dirty(key)) {
-      clean_copies_end = std::max(clean_copies_end, catalog_.clean_copies_end(*slot));
+
+  const uint64_t flush_failures = volume_.flush_failures();
+  co_await write_plan(plan);
+  Status flushed;
+  if (std::ranges::any_of(taken_, &Taken::written)) {
+    const Instant start = context_.loop.now();
+    flushed = co_await volume_.flush(flush_failures);
+    const bool slow = context_.loop.now() - start > kLongFlush;
+    if (slow || figures_.runs >= most_runs_) {
+      most_runs_ = std::clamp(slow ? most_runs_ / 2 : most_runs_ * 2, kFewestRuns, kMostRuns);
     }
   }
-  static_cast<void>(co_await journal_.commit(clean_copies_end));
-
-  TaskGroup runs(context_.loop);
-  BlockKey lowest(volume.id(), 0);
-  for (const BlockKey key : keys) {
-    if (key < lowest || !catalog_.find_dirty(key)) continue;
-    const BlockRange run = run_around(key, lowest, keys);
-    lowest = run.first + run.count;
-    co_await runs.wait_for_at_most(kRunsInFlight - 1);
-    BufferPool::Lease buffer = co_await buffers_.acquire(run.count * kBlockSize);
-    runs.spawn(write_run(volume, run, std::move(buffer)));
-  }
-  co_await runs.wait_for_at_most(0);
-
-  Status flushed;
-  if (std::ranges::any_of(taken_, &Taken::written)) flushed = co_await volume.flush(failures);
-  outcome_->first_error.update(flushed);
-  co_await settle(volume, flushed.ok());
+  failures.first_error.update(flushed);
+  failures.disk_is_gone |= is_unreachable(flushed);
+  figures_.took = context_.loop.now() - started_;
+  co_await settle(flushed.ok());
+  co_return figures_;
 }
 
-// A neighbour joins a run only if writing it needs no further commit of the log.
-bool DestageBatch::may_join(BlockKey key, std::span<const BlockKey> asked) const {
-  const std::optional<Slot> slot = catalog_.find_dirty(key);
-  return slot && (journal_.is_durable(catalog_.clean_copies_end(*slot)) ||
-                  std::ranges::binary_search(asked, key));
+bool DestageBatch::is_full() const {
+  return context_.stopping || blocks_begun_ >= kMaxBatchBlocks ||
+         (blocks_begun_ > 0 && context_.loop.now() - started_ >= kBatchTime);
 }
 
-BlockRange DestageBatch::run_around(BlockKey key, BlockKey lowest,
-                                    std::span<const BlockKey> asked) const {
-  const bool may_grow = taken_.size() < kMaxBatchBlocks;
-  BlockRange run{key, 1};
-  while (may_grow && run.count < kChunkBlocks && run.first > lowest) {
-    const BlockKey before = BlockKey::from_bits(run.first.bits() - 1);
-    if (!may_join(before, asked)) break;
-    run = {before, run.count + 1};
+// Addresses only rise within a batch, so no block is taken twice. settle() relies on that.
+Task<> DestageBatch::write_plan(DestagePlan& plan) {
+  TaskGroup pieces(context_.loop);
+  BlockKey end(volume_.id(), 0);
+  BlockKey last_key = end;
+  while (!plan.empty() && plan.back() >= last_key) {
+    const bool is_due = plan.back() >= end && catalog_.find_dirty(plan.back());
+    if (is_due && (is_full() || figures_.runs >= most_runs_)) break;
+    last_key = plan.back();
+    plan.pop_back();
+    if (!is_due) continue;
+
+    ++figures_.runs;
+    end = start_of_run(last_key, end);
+    do {
+      const BlockRange piece = piece_from(end);
+      end = piece.first + piece.count;
+      blocks_begun_ += piece.count;
+      co_await pieces.wait_for_at_most(kPiecesInFlight - 1);
+      if (failures_->disk_is_gone) {
+        record(piece, failures_->first_error);
+        continue;
+      }
+      BufferPool::Lease buffer = co_await buffers_->acquire(piece.count * kBlockSize);
+      pieces.spawn(write_piece(piece, std::move(buffer), next_turn_++));
+    } while (continues_dirty_run(catalog_, end) && (end <= last_key || !is_full()));
   }
-  while (may_grow && run.count < kChunkBlocks && (run.first + run.count).block() != 0 &&
-         may_join(run.first + run.count, asked)) {
-    ++run.count;
+  // The next batch of a pass goes on where this one cut a run short.
+  if (const std::optional<Slot> rest = catalog_.find_dirty(end);
+      rest && blocks_begun_ > 0 && end.volume() == volume_.id() && catalog_.is_draining(*rest)) {
+    plan.push_back(end);
   }
-  return run;
+  co_await pieces.wait_for_at_most(0);
 }
 
-Task<> DestageBatch::write_run(Volume& volume, BlockRange run, BufferPool::Lease buffer) {
-  RangeLocks::Lock lock(volumes_.disk_locks, run, RangeLocks::Kind::kExclusive);
+BlockKey DestageBatch::start_of_run(BlockKey key, BlockKey lowest) const {
+  for (uint32_t steps = 0; steps < kScanStep && key > lowest && continues_dirty_run(catalog_, key);
+       ++steps) {
+    key = BlockKey::from_bits(key.bits() - 1);
+  }
+  return key;
+}
+
+BlockRange DestageBatch::piece_from(BlockKey first) const {
+  BlockRange piece{first, 1};
+  while (piece.count < kChunkBlocks && continues_dirty_run(catalog_, first + piece.count)) {
+    ++piece.count;
+  }
+  return piece;
+}
+
+Task<> DestageBatch::write_piece(BlockRange piece, BufferPool::Lease buffer, uint64_t turn) {
+  RangeLocks::Lock lock(volumes_.disk_locks, piece, RangeLocks::Kind::kExclusive);
   co_await lock.granted();
 
   const std::span<std::byte> data = buffer.span();
   std::array<BlockSource, kChunkBlocks> sources;
+  std::array<SectorMask, kChunkBlocks> valid;
   LogPosition clean_copies_end{};
-  for (size_t i = 0; i < run.count; ++i) {
+  for (size_t i = 0; i < piece.count; ++i) {
     sources[i].state = BlockSource::State::kAbsent;
-    if (const std::optional<Slot> slot = catalog_.find_dirty(run.first + i)) {
+    if (const std::optional<Slot> slot = catalog_.find_dirty(piece.first + i)) {
       catalog_.capture(*slot);
       clean_copies_end = std::max(clean_copies_end, catalog_.clean_copies_end(*slot));
       sources[i] = reader_.locate(*slot, block_at(data, i));
+      valid[i] = sources[i].valid;
     }
   }
-  co_await reader_.load(std::span(sources).first(run.count), data);
+  co_await reader_.load(std::span(sources).first(piece.count), data);
   // The log may still hold the clean copy that a dirty block replaced.
-  const Status allowed = co_await volume.outdate_clean_copies(clean_copies_end);
+  const Status allowed = co_await volume_.outdate_clean_copies(clean_copies_end);
 
-  for (size_t begin = 0, end = 1; begin < run.count; begin = end++) {
+  while (current_turn_ != turn) co_await turn_ended_.wait();
+  ++current_turn_;
+  turn_ended_.notify_all();
+
+  for (size_t begin = 0, end = 1; begin < piece.count; begin = end++) {
     if (sources[begin].state == BlockSource::State::kBad) {
-      Status error = reader_.handle_bad_block(run.first + begin, sources[begin].slot);
+      Status error = reader_.handle_bad_block(piece.first + begin, sources[begin].slot);
       error.update(Status(EIO, "a dirty block cannot be read from the cache"));
-      record({run.first + begin, 1}, error);
+      record({piece.first + begin, 1}, error);
     }
     if (sources[begin].state != BlockSource::State::kLoaded) continue;
-    const SectorMask valid = sources[begin].valid;
-    while (end < run.count && sources[end].state == BlockSource::State::kLoaded &&
-           (valid & sources[end].valid) == SectorMask::kAll)
-      ++end;
-    const BlockRange range{run.first + begin, end - begin};
-    if (allowed.ok() && valid != SectorMask::kAll) {
-      Status status;
-      for (SectorRuns pieces(range.first.offset(), {&valid, 1});
-           const auto piece = pieces.next();) {
-        status.update(co_await volume.write(
-            piece->offset,
-            data.subspan((piece->offset - run.first.offset()).count, piece->length.count)));
-      }
-      record(range, status);
-    } else if (allowed.ok()) {
-      co_await write_blocks(volume, range,
-                            data.subspan(begin * kBlockSize, range.count * kBlockSize));
+    while (end < piece.count && sources[end].state == BlockSource::State::kLoaded) ++end;
+    const BlockRange range{piece.first + begin, end - begin};
+    if (allowed.ok()) {
+      co_await write_blocks(range.first, std::span(valid).subspan(begin, range.count),
+                            data.subspan(begin * kBlockSize));
     } else {
       record(range, allowed);
     }
   }
 }
 
-Task<> DestageBatch::write_blocks(Volume& volume, BlockRange range, std::span<std::byte> data) {
-  if (failing_.writes >= kMaxFailuresInARow && failing_.time > kMaxTimeLost) {
-    record(range, Status(ETIMEDOUT, volume.name() + ": the disk does not answer"));
+Task<> DestageBatch::write_blocks(BlockKey first, std::span<const SectorMask> valid,
+                                  std::span<std::byte> data) {
+  const BlockRange range{first, valid.size()};
+  if (failures_->disk_is_gone) {
+    record(range, failures_->first_error);
     co_return;
   }
   const Instant start = context_.loop.now();
-  const Status status = co_await volume.write(range.first.offset(), data);
+  TaskGroup writes(context_.loop);
+  for (SectorRuns stretches(first.offset(), valid); const auto stretch = stretches.next();) {
+    const size_t from = (stretch->offset - first.offset()).count;
+    writes.spawn(volume_.write(stretch->offset, data.subspan(from, stretch->length.count)));
+  }
+  const Status status = co_await writes.join();
   failing_ = status.ok()
                  ? Failing()
                  : Failing{failing_.writes + 1, failing_.time + (context_.loop.now() - start)};
-  if (status.ok() || range.count == 1) {
+  if (is_unreachable(status) ||
+      (failing_.writes >= kMaxFailuresInARow && failing_.time > kMaxTimeLost)) {
+    failures_->disk_is_gone = true;
+  }
+  if (status.ok() || range.count == 1 || failures_->disk_is_gone) {
     record(range, status);
     co_return;
   }
@@ -161,32 +192,38 @@ Task<> DestageBatch::write_blocks(Volume& volume, BlockRange range, std::span<st
   // ones cannot hold up the blocks behind it for ever.
   for (uint64_t tried = 0; tried < range.count; ++tried) {
     const uint64_t i = (mix64(batches_) % range.count + tried) % range.count;
-    co_await write_blocks(volume, {range.first + i, 1}, block_at(data, i));
+    co_await write_blocks(first + i, valid.subspan(i, 1), block_at(data, i));
   }
 }
 
 void DestageBatch::record(BlockRange range, const Status& status) {
-  outcome_->first_error.update(status);
-  for (uint64_t i = 0; i < range.count; ++i) taken_.push_back({range.first + i, status.ok()});
+  failures_->first_error.update(status);
+  taken_.push_back({range, status.ok()});
 }
 
-Task<> DestageBatch::settle(Volume& volume, bool flushed) {
-  for (size_t i = 0; i < taken_.size(); ++i) {
-    if (i % kChunkBlocks == kChunkBlocks - 1) co_await context_.loop.yield();
-    if (!journal_.has_room()) co_await journal_.wait_for_room();
-    const std::optional<Slot> slot = catalog_.find_dirty(taken_[i].key);
-    if (flushed && taken_[i].written) {
-      ++outcome_->written;
-      volume.counters.destaged_bytes += blocks_to_bytes(1);
-      // A block that was overwritten meanwhile is no longer marked as captured.
-      if (slot && catalog_[*slot].captured) catalog_.mark_clean(*slot);
-    } else if (slot) {
-      outcome_->failed.add(taken_[i].key);
-      catalog_.postpone(*slot);
+Task<> DestageBatch::settle(bool flushed) {
+  uint64_t settled = 0;
+  for (const Taken& taken : taken_) {
+    for (uint64_t i = 0; i < taken.range.count; ++i) {
+      if (++settled % kChunkBlocks == 0) co_await context_.loop.yield();
+      if (!journal_.has_room()) co_await journal_.wait_for_room();
+      const BlockKey key = taken.range.first + i;
+      const std::optional<Slot> slot = catalog_.find_dirty(key);
+      if (flushed && taken.written) {
+        ++figures_.written;
+        volume_.counters.destaged_bytes += blocks_to_bytes(1);
+        // A block that was overwritten meanwhile is no longer marked as captured.
+        if (!slot || !catalog_[*slot].captured) continue;
+        catalog_.mark_clean(*slot);
+        ++figures_.cleaned;
+      } else if (slot) {
+        ++figures_.failed;
+        failures_->blocks.add(key);
+        catalog_.postpone(*slot);
+      }
     }
   }
   journal_.commit_eventually();
-  context_.progress.notify_all();
 }
 
 }  // namespace tenure

@@ -1,7 +1,10 @@
 #pragma once
 
+#include <optional>
 #include <vector>
 
+#include "ftl/background/destage_planner.h"
+#include "ftl/background/dirty_limit.h"
 #include "ftl/common/context.h"
 #include "ftl/common/range_lock.h"
 #include "ftl/common/range_set.h"
@@ -14,30 +17,33 @@
 
 namespace tenure {
 
-struct DestageOutcome {
-  static constexpr size_t kMaxFailedRanges = 1000;
+/// What went wrong in a number of batches.
+struct DestageFailures {
+  static constexpr size_t kMaxRanges = 1000;
 
-  uint64_t written = 0;  ///< Blocks.
-  RangeSet failed{kMaxFailedRanges};
+  RangeSet blocks{kMaxRanges};
   Status first_error;
+  bool disk_is_gone = false;  ///< Further blocks are counted as failed without being tried.
 };
 
-/// Writes one set of dirty blocks to their disks: in address order, with their dirty neighbours,
-/// and with one flush a disk. Only then do the blocks count as clean. One batch runs at a time.
+/// Writes dirty blocks of one volume to its disk: in address order, with their dirty neighbours,
+/// and with one flush. Only then do the blocks count as clean. One batch runs at a time.
 class DestageBatch {
  public:
+  /// The volumes share this much, but each has at least kChunkBlocks.
   static constexpr Bytes kBufferSize = 4_MiB;
 
   DestageBatch(Context& context, Journal& journal, VolumeTable& volumes, Catalog& catalog,
-               FlashReader& reader);
+               FlashReader& reader, Volume& volume);
 
-  /// Sorts the keys. Blocks that are no longer dirty are passed over.
-  Task<> run(std::vector<BlockKey>& keys, DestageOutcome& outcome);
+  /// Takes from the plan what the disk can write in a fraction of a second, so that room comes in
+  /// small steps. Blocks that are no longer dirty are passed over.
+  Task<BatchFigures> run(DestagePlan& plan, DestageFailures& failures);
 
  private:
-  /// A block whose data was taken.
+  /// Blocks whose data was taken.
   struct Taken {
-    BlockKey key;
+    BlockRange range;
     bool written = false;
   };
 
@@ -47,25 +53,34 @@ class DestageBatch {
     Duration time{0};
   };
 
-  Task<> run_volume(Volume& volume, std::span<const BlockKey> keys);
-  [[nodiscard]] bool may_join(BlockKey key, std::span<const BlockKey> asked) const;
-  [[nodiscard]] BlockRange run_around(BlockKey key, BlockKey lowest,
-                                      std::span<const BlockKey> asked) const;
-  Task<> write_run(Volume& volume, BlockRange run, BufferPool::Lease buffer);
-  Task<> write_blocks(Volume& volume, BlockRange range, std::span<std::byte> data);
+  Task<> write_plan(DestagePlan& plan);
+  [[nodiscard]] bool is_full() const;
+  [[nodiscard]] BlockKey start_of_run(BlockKey key, BlockKey lowest) const;
+  [[nodiscard]] BlockRange piece_from(BlockKey first) const;
+  Task<> write_piece(BlockRange piece, BufferPool::Lease buffer, uint64_t turn);
+  Task<> write_blocks(BlockKey first, std::span<const SectorMask> valid, std::span<std::byte> data);
   void record(BlockRange range, const Status& status);
-  Task<> settle(Volume& volume, bool flushed);
+  Task<> settle(bool flushed);
 
   Context& context_;
   Journal& journal_;
   VolumeTable& volumes_;
   Catalog& catalog_;
   FlashReader& reader_;
-  BufferPool buffers_;
+  Volume& volume_;
+  std::optional<BufferPool> buffers_;  // Its own, since a disk that hangs keeps them.
   std::vector<Taken> taken_;
-  DestageOutcome* outcome_ = nullptr;
+  DestageFailures* failures_ = nullptr;
+  BatchFigures figures_;
   Failing failing_;
+  Instant started_;
+  uint64_t blocks_begun_ = 0;
+  uint64_t most_runs_;
   uint64_t batches_ = 0;
+  // Pieces are read from flash side by side, and take turns to reach the disk in order.
+  uint64_t next_turn_ = 0;
+  uint64_t current_turn_ = 0;
+  WaitQueue turn_ended_;
 };
 
 }  // namespace tenure

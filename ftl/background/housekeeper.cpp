@@ -68,39 +68,33 @@ void Housekeeper::tend_log(Instant now) {
 
   // What is not committed is lost in a crash, so only a small share of the cache may wait.
   uint64_t cached = 0;
-  bool crowded = false;
-  for (const Volume* volume : volumes_.bound()) {
-    cached += volume->cached_blocks;
-    crowded |= volume->intents.is_crowded(volume->cached_blocks);
-  }
+  for (const Volume* volume : volumes_.bound()) cached += volume->cached_blocks;
   if (now - journal_.deferred_since().value_or(now) >= patience() ||
       journal_.backlog_blocks() > cached / 64)
     journal_.commit_soon();
-  const bool thorough = now - last_intent_sweep_ >= 3 * patience();
-  if (!sweeping_ && (thorough || crowded)) {
-    if (thorough) last_intent_sweep_ = now;
-    sweeping_ = true;
-    context_.workers.spawn(clear_intents(thorough));
+
+  for (Volume* volume : volumes_.bound()) {
+    Sweep& sweep = sweeps_[raw(volume->id())];
+    const bool thorough = now - sweep.last_thorough >= 3 * patience();
+    const bool crowded = volume->intents.is_crowded(volume->cached_blocks);
+    if (sweep.running || !(thorough || crowded) || !volume->requests.is_open()) continue;
+    if (thorough) sweep.last_thorough = now;
+    if (volume->intents.begin_sweep(thorough))
+      context_.workers.spawn(clear_intents(*volume, crowded));
   }
 }
 
-Task<> Housekeeper::clear_intents(bool thorough) {
-  for (const std::unique_ptr<Volume>& place : volumes_.all()) {
-    if (!place) continue;
-    Volume& volume = *place;
-    const bool crowded = volume.intents.is_crowded(volume.cached_blocks);
-    if (!(thorough || crowded) || !volume.requests.is_open() ||
-        !volume.intents.begin_sweep(thorough))
-      continue;
-    const Gate::Pass pass(volume.requests);
-    const Status flushed = co_await volume.flush_client_writes();
-    if (!flushed.ok()) continue;
+Task<> Housekeeper::clear_intents(Volume& volume, bool urgent) {
+  const Gate::Pass pass(volume.requests);
+  sweeps_[raw(volume.id())].running = true;
+  const Status flushed = co_await volume.flush_client_writes();
+  if (flushed.ok()) {
     co_await journal_.wait_for_room();
     volume.intents.end_sweep();
     journal_.commit_eventually();
-    if (crowded) journal_.commit_soon();
+    if (urgent) journal_.commit_soon();
   }
-  sweeping_ = false;
+  sweeps_[raw(volume.id())].running = false;
 }
 
 }  // namespace tenure

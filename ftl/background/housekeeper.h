@@ -1,5 +1,7 @@
 #pragma once
 
+#include <array>
+
 #include "ftl/background/collector.h"
 #include "ftl/background/destager.h"
 #include "ftl/common/context.h"
@@ -22,10 +24,16 @@ class Housekeeper {
   Task<> run();
 
  private:
+  /// Of one volume's write-intent marks. Each waits for its own disk only.
+  struct Sweep {
+    Instant last_thorough;
+    bool running = false;
+  };
+
   [[nodiscard]] Duration patience() const;
   [[nodiscard]] bool has_chores() const;
   void tend_log(Instant now);
-  Task<> clear_intents(bool thorough);
+  Task<> clear_intents(Volume& volume, bool urgent);
 
   Context& context_;
   Flash& flash_;
@@ -37,8 +45,7 @@ class Housekeeper {
   Collector& collector_;
   LogPosition last_log_end_{};
   Instant log_quiet_since_;
-  Instant last_intent_sweep_;
-  bool sweeping_ = false;
+  std::array<Sweep, kMaxVolumes> sweeps_{};
 };
 
 }  // namespace tenure

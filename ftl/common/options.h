@@ -26,9 +26,9 @@ struct CacheOptions {
   /// What a request costs each disk. Without it, that is learned for each.
   std::optional<DiskCost> disk_cost;
   bool trim = true;  ///< TRIM reclaimed containers. Zones are always reset.
-  /// Writers wait beyond this share of the cache. Destage starts at half of it.
+  /// Writers wait beyond this share of the cache. Destage starts at three quarters of it.
   double max_dirty_share = 0.6;
-  /// Writers wait while the disk has lacked a write for longer. Destage starts at half of it.
+  /// Writers are slowed while a disk has lacked a write for longer. Destage starts at half of it.
   Duration max_dirty_age = std::chrono::minutes(5);
   /// In write-back, a sequential run goes to the disk once it is this long. 0 for never.
   Bytes sequential_cutoff = 4_MiB;

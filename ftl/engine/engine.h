@@ -45,7 +45,6 @@ struct Engine {
   FlashReader reader;
   DramTier dram;
   PinnedRanges pinned;
-  DestageBatch destage_batch;
   Destager destager;
   Collector collector;
   Housekeeper housekeeper;

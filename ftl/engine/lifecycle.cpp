@@ -152,8 +152,8 @@ Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Bin
   }
   engine.catalog.introduce_to_policy();
   engine.context.tasks.spawn(engine.appender.run());
+  for (Volume* volume : engine.volumes.bound()) engine.destager.start(*volume);
   engine.context.workers.spawn(engine.collector.run());
-  engine.context.workers.spawn(engine.destager.run());
   engine.context.workers.spawn(engine.housekeeper.run());
   co_return Status();
 }

@@ -130,18 +130,22 @@ class BlockWrite {
     co_return SectorMask::kNone;
   }
 
-  /// Stores blocks as dirty. It waits for room, which is the back-pressure on writers, unless room
-  /// cannot come. Blocks that it leaves go to the disk.
+  /// Stores blocks as dirty. It waits a while for room, which is the back-pressure on writers,
+  /// unless room cannot come. Blocks that it leaves go to the disk.
   Task<> absorb() {
+    Loop& loop = engine_.context.loop;
+    std::optional<Instant> deadline;
     for (size_t i = 0; i < range_.count; ++i) {
       Absorption absorption = try_absorb(i);
       while (absorption == Absorption::kLater) {
-        co_await engine_.context.progress.wait();
+        if (!deadline) deadline = loop.now() + Destager::kLongestWaitForRoom;
+        if (loop.now() >= *deadline) break;
+        co_await engine_.context.progress.wait_until(*deadline);
         absorption = try_absorb(i);
       }
       stored_[i] = absorption == Absorption::kDone;
     }
-    engine_.destager.wake();
+    engine_.destager.of(volume_).wake();
   }
 
   Absorption try_absorb(size_t i) {
@@ -150,9 +154,10 @@ class BlockWrite {
     const bool free_of_cost = slot && engine_.appender.is_rewritable(*slot);
     if (!free_of_cost && !engine_.context.budget.allows(blocks_to_bytes(1)))
       return Absorption::kNever;
-    if (!(slot && engine_.catalog[*slot].dirty) && !engine_.destager.has_room(request_.now)) {
+    if (!(slot && engine_.catalog[*slot].dirty) &&
+        !engine_.destager.of(volume_).has_room(request_.now)) {
       engine_.destager.wake();
-      return engine_.destager.is_stalled() ? Absorption::kNever : Absorption::kLater;
+      return engine_.destager.of(volume_).is_stalled() ? Absorption::kNever : Absorption::kLater;
     }
     if (engine_.appender.try_append(block(i, true))) return Absorption::kDone;
     return engine_.collector.is_stuck() ? Absorption::kNever : Absorption::kLater;

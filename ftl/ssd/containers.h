@@ -13,6 +13,14 @@
 namespace tenure {
 
 struct Container {
+  [[nodiscard]] bool may_hold_dirty(VolumeId volume) const {
+    return (dirty_volumes >> raw(volume) % 32U & 1U) != 0;
+  }
+  void count_dirty(VolumeId volume, int change) {
+    dirty += change;
+    dirty_volumes = dirty == 0 ? 0 : dirty_volumes | 1U << raw(volume) % 32U;
+  }
+
   uint64_t sequence = 0;        ///< Order of opening.
   uint64_t opened_in_page = 0;  ///< The log page that was open then; 0 before this start.
   LogPosition emptied_at{};     ///< It may be erased once the log is durable up to here.
@@ -23,6 +31,7 @@ struct Container {
   uint32_t written = 0;  ///< Slots appended to the device since it was opened.
   uint32_t logged = 0;   ///< Of those, the ones that have left their write buffer.
   uint32_t readers = 0;
+  uint32_t dirty_volumes = 0;  ///< Two volumes share each bit.
   ContainerState state = ContainerState::kFree;
   Stream stream{};
   bool erased = true;  ///< False while its last contents may still be needed or read.

@@ -5,14 +5,17 @@
 namespace tenure {
 
 void Catalog::count_recovered() {
-  since_.fill(context_.loop.now());
+  for (DirtyBlocks& blocks : dirty_by_volume_) blocks.since.fill(context_.loop.now());
   for (Slot slot{}; raw(slot) < index_.slots(); slot = slot + 1) {
     if (!index_[slot].used()) continue;
     Container& container = containers_[context_.shape.container_of(slot)];
     ++container.used;
     container.written = context_.shape.slots_per_container;
     ++volumes_.of(index_[slot].key()).cached_blocks;
-    if (index_[slot].dirty) count_dirty(slot, 1);
+    if (!index_[slot].dirty) continue;
+    count_dirty(slot, 1);
+    const BlockKey key = index_[slot].key();
+    if (!follows_dirty(key)) ++dirty_by_volume_[raw(key.volume())].runs;
   }
 }
 
@@ -42,8 +45,9 @@ LogPosition Catalog::clean_copies_end(Slot slot) const {
 void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
   const bool moves = copy.arrival == Arrival::kCopiedForward;
   const Departure departure = moves ? Departure::kCopiedForward : Departure::kOverwritten;
-  if (copy.dirty && dirty_[filling_] == 0) since_[filling_] = context_.loop.now();
-  bool generation = filling_;
+  DirtyBlocks& blocks = dirty_by_volume_[raw(copy.key.volume())];
+  if (copy.dirty) blocks.note_filling(context_.loop.now());
+  bool generation = blocks.filling;
   bool captured = false;
   if (replaced && index_[*replaced].dirty) {
     TENURE_CHECK(copy.dirty && covers(copy.valid, index_[*replaced].valid));
@@ -59,6 +63,7 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
   } else {
     if (replaced) drop(*replaced, departure);
     ++volumes_.of(copy.key).cached_blocks;
+    if (copy.dirty) count_run(copy.key, 1);
   }
 
   if (!index_[copy.slot].used()) {
@@ -95,6 +100,7 @@ void Catalog::drop(Slot slot, Departure departure) {
   --volumes_.of(key).cached_blocks;
   if (index_[slot].dirty) {
     count_dirty(slot, -1);
+    count_run(key, -1);
     forget_older_copies(slot, false);
   }
   log_drop(slot);
@@ -104,6 +110,7 @@ void Catalog::drop(Slot slot, Departure departure) {
 void Catalog::mark_clean(Slot slot) {
   BlockIndex::Entry& entry = index_[slot];
   count_dirty(slot, -1);
+  count_run(entry.key(), -1);
   entry.dirty = false;
   entry.captured = false;
   forget_older_copies(slot, false);
@@ -113,11 +120,12 @@ void Catalog::mark_clean(Slot slot) {
 void Catalog::postpone(Slot slot) {
   BlockIndex::Entry& entry = index_[slot];
   entry.captured = false;
-  if (entry.generation == filling_) return;
-  if (dirty_[filling_] == 0) since_[filling_] = context_.loop.now();
-  --dirty_[entry.generation];
-  ++dirty_[filling_];
-  entry.generation = filling_;
+  DirtyBlocks& blocks = dirty_by_volume_[raw(entry.key().volume())];
+  if (entry.generation == blocks.filling) return;
+  blocks.note_filling(context_.loop.now());
+  count_dirty(slot, -1);
+  entry.generation = blocks.filling;
+  count_dirty(slot, 1);
 }
 
 bool Catalog::mark_damaged(Slot slot) {
@@ -128,19 +136,34 @@ bool Catalog::mark_damaged(Slot slot) {
 
 bool Catalog::is_draining(Slot slot) const {
   const BlockIndex::Entry& entry = index_[slot];
-  return entry.current() && entry.dirty && entry.generation != filling_;
+  return entry.current() && entry.dirty &&
+         entry.generation != dirty_of(entry.key().volume()).filling;
 }
 
-void Catalog::begin_pass() {
-  TENURE_CHECK(draining() == 0);
-  filling_ = !filling_;
+void Catalog::begin_pass(VolumeId volume) {
+  DirtyBlocks& blocks = dirty_by_volume_[raw(volume)];
+  TENURE_CHECK(blocks.draining() == 0);
+  blocks.filling = !blocks.filling;
 }
 
 void Catalog::count_dirty(Slot slot, int change) {
   const BlockIndex::Entry& entry = index_[slot];
-  dirty_[entry.generation] += change;
-  containers_[context_.shape.container_of(slot)].dirty += change;
-  volumes_.of(entry.key()).dirty_blocks += change;
+  const VolumeId volume = entry.key().volume();
+  dirty_ += change;
+  dirty_by_volume_[raw(volume)].by_generation[entry.generation] += change;
+  containers_[context_.shape.container_of(slot)].count_dirty(volume, change);
+  volumes_[volume].dirty_blocks += change;
+}
+
+// A block that turns dirty starts a run, lengthens one, or joins two.
+void Catalog::count_run(BlockKey key, int change) {
+  const int neighbours =
+      (follows_dirty(key) ? 1 : 0) + ((key + 1).block() != 0 && find_dirty(key + 1) ? 1 : 0);
+  dirty_by_volume_[raw(key.volume())].runs += static_cast<int64_t>(change) * (1 - neighbours);
+}
+
+bool Catalog::follows_dirty(BlockKey key) const {
+  return key.block() != 0 && find_dirty(BlockKey::from_bits(key.bits() - 1));
 }
 
 void Catalog::vacate(Slot slot) {

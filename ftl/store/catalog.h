@@ -8,6 +8,7 @@
 #include "ftl/format/block_index.h"
 #include "ftl/ssd/containers.h"
 #include "ftl/ssd/journal.h"
+#include "ftl/store/dirty_blocks.h"
 
 namespace tenure {
 
@@ -72,19 +73,19 @@ class Catalog {
   /// Returns false if the slot was marked already.
   bool mark_damaged(Slot slot);
 
-  /// Dirty blocks belong to one of two generations. New ones join the filling generation, while
-  /// the current destage pass empties the draining one.
-  [[nodiscard]] uint64_t dirty() const { return dirty_[0] + dirty_[1]; }
-  [[nodiscard]] uint64_t draining() const { return dirty_[filling_ ? 0 : 1]; }
+  [[nodiscard]] uint64_t dirty() const { return dirty_; }
+  [[nodiscard]] const DirtyBlocks& dirty_of(VolumeId volume) const {
+    return dirty_by_volume_[raw(volume)];
+  }
+  /// Whether the slot holds a dirty block that its volume's current pass is to write.
   [[nodiscard]] bool is_draining(Slot slot) const;
-  /// Makes the filling generation the draining one. Requires draining() == 0.
-  void begin_pass();
-  /// No block of the generation became dirty before this time.
-  [[nodiscard]] Instant draining_since() const { return since_[filling_ ? 0 : 1]; }
-  [[nodiscard]] Instant filling_since() const { return since_[filling_ ? 1 : 0]; }
+  /// Makes the volume's filling generation the draining one, which must be empty.
+  void begin_pass(VolumeId volume);
 
  private:
   void count_dirty(Slot slot, int change);
+  void count_run(BlockKey key, int change);
+  [[nodiscard]] bool follows_dirty(BlockKey key) const;
   void vacate(Slot slot);
   void forget_older_copies(Slot slot, bool replaced_in_log);
   void log_drop(Slot slot);
@@ -96,9 +97,8 @@ class Catalog {
   VolumeTable& volumes_;
   BlockIndex index_;
   bool policy_knows_ = false;
-  bool filling_ = false;
-  std::array<uint64_t, 2> dirty_{};  // By generation.
-  std::array<Instant, 2> since_{};
+  uint64_t dirty_ = 0;
+  std::array<DirtyBlocks, kMaxVolumes> dirty_by_volume_{};
 };
 
 }  // namespace tenure

@@ -56,7 +56,8 @@ CacheOptions cache_options_for(const SimCase& sim_case, PolicyRecipe policy) {
           .budget = sim_case.budget,
           .dram = sim_case.dram,
           .disk_cost = sim_case.disk_cost,
-          .trim = sim_case.trim};
+          .trim = sim_case.trim,
+          .max_dirty_age = sim_case.max_dirty_age.value_or(std::chrono::years(100))};
 }
 
 SimResult simulate_engine(const Trace& trace, const SimCase& sim_case, PolicyRecipe policy,

@@ -29,6 +29,14 @@ struct Writer {
   uint32_t writes = 0;
 };
 
+/// Notes the disk's writes.
+void record_writes(SimDevice& disk, std::vector<Extent>& writes) {
+  Rig::fail(disk, [&writes](DeviceOp op, Extent extent) {
+    if (op == DeviceOp::kWrite) writes.push_back(extent);
+    return false;
+  });
+}
+
 TEST(WriteBackTest, AFlushedBlockCostsItselfAndOneLogPage) {
   Rig rig(Mode::kWriteBack, {.data = 16_MiB, .container = 2_MiB});
   ASSERT_OK(rig.open());
@@ -76,10 +84,7 @@ TEST(WriteBackTest, DestageIsMergedAndInAddressOrder) {
   ASSERT_OK(rig.open());
   for (const uint64_t block : {901, 12, 500, 10, 900, 11, 902}) ASSERT_OK(rig.write(block, 1, 1));
   std::vector<Extent> writes;
-  Rig::fail(rig.disk(), [&](DeviceOp op, Extent extent) {
-    if (op == DeviceOp::kWrite) writes.push_back(extent);
-    return false;
-  });
+  record_writes(rig.disk(), writes);
   const WriteOutReport report = rig.loop.run(rig.cache->destage_all());
   EXPECT_OK(report.status);
   EXPECT_EQ(report.written, 28_KiB);
@@ -87,6 +92,55 @@ TEST(WriteBackTest, DestageIsMergedAndInAddressOrder) {
               ::testing::ElementsAre(blocks_at(10, 3), blocks_at(500, 1), blocks_at(900, 3)));
   EXPECT_EQ(rig.stats().dirty, 0_B);
   EXPECT_EQ(rig.hits(10, 3), 3);
+}
+
+TEST(WriteBackTest, DestageMergesPartlyValidBlocksAndReadsNothing) {
+  Rig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  const auto sectors = [](uint64_t first, uint64_t count) {
+    return Extent{Offset{first * kSectorSize}, Bytes{count * kSectorSize}};
+  };
+  const uint64_t reads = rig.disk().counters().reads;
+  AlignedBuffer data(4 * kBlockSize);
+  for (const Extent part : {sectors(41, 1), sectors(21, 12), sectors(3, 18), sectors(35, 2)}) {
+    ASSERT_OK(rig.loop.run(
+        rig.cache->write(rig.id(), part.offset, data.span().first(part.length.count))));
+  }
+  std::vector<Extent> writes;
+  record_writes(rig.disk(), writes);
+  EXPECT_OK(rig.loop.run(rig.cache->destage_all()).status);
+  EXPECT_THAT(writes, ::testing::ElementsAre(sectors(3, 30), sectors(35, 2), sectors(41, 1)));
+  EXPECT_EQ(rig.disk().counters().reads, reads);
+}
+
+TEST(WriteBackTest, APassOfManyBatchesIsOneSweepOfTheDisk) {
+  Rig rig(Mode::kWriteBack, {.data = 32_MiB, .container = 256_KiB, .disk = 32_MiB});
+  ASSERT_OK(rig.open());
+  for (uint64_t i = 0; i < 1000; ++i) ASSERT_OK(rig.write(i * 617 % 1000 * 2, 1, 1));
+  for (uint64_t i = 0; i < 1000; i += 8) ASSERT_OK(rig.write(5000 - i, 8, 1));
+  ASSERT_OK(rig.flush());
+  rig.flash.behaviour().max_latency = 1ms;
+  rig.disk().behaviour().max_latency = 500ms;
+  std::vector<Extent> writes;
+  record_writes(rig.disk(), writes);
+  EXPECT_OK(rig.loop.run(rig.cache->destage_all()).status);
+  EXPECT_TRUE(std::ranges::is_sorted(writes, {}, &Extent::offset));
+  EXPECT_EQ(writes.size(), 1000 + 4);
+  EXPECT_GT(rig.disk().counters().flushes, 5);
+}
+
+TEST(WriteBackTest, RoomIsMadeWithLongRunsWhileHotBlocksStayDirty) {
+  Rig rig(Mode::kWriteBack, {.data = 4_MiB, .disk = 64_MiB});
+  rig.options.max_dirty_share = 0.25;
+  ASSERT_OK(rig.open());
+  std::vector<Extent> writes;
+  record_writes(rig.disk(), writes);
+  for (uint64_t i = 0; i < 200; ++i) {
+    ASSERT_OK(rig.write(i % 20 * 2, 1, 1));
+    ASSERT_OK(rig.write(100 + i * 20, 16, 1));
+  }
+  EXPECT_GT(writes.size(), 150);
+  EXPECT_THAT(writes, ::testing::Each(::testing::Field(&Extent::length, 64_KiB)));
 }
 
 TEST(WriteBackTest, DirtyShareAndAgeHoldUnderConstantLoad) {
