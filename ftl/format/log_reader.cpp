@@ -9,6 +9,7 @@
 
 #include "base/checksum.h"
 #include "base/large_array.h"
+#include "base/log.h"
 
 namespace tenure {
 namespace {
@@ -143,7 +144,13 @@ class LogReader {
       }
       const Status status = co_await flash_.read(offset, block);
       image_.bytes_read += blocks_to_bytes(1);
-      if (status.ok() && crc32c(block) != put.checksum) co_return false;
+      if (status.ok() && crc32c(block) != put.checksum) {
+        log_warning(
+            "the last commit to {} lacks its data for offset {}, as a crash during a flush leaves "
+            "it; it is undone",
+            flash_.info().name, put.key.offset().value);
+        co_return false;
+      }
       unreadable |= !status.ok();
     }
     if (unreadable) image_.lost_pages = 1;

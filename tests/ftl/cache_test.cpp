@@ -155,7 +155,8 @@ TEST(CacheTest, ACrashInWriteThroughKeepsWhatWasNotBeingWritten) {
   EXPECT_FALSE(rig.stats().recovery.clean_stop);
   EXPECT_EQ(rig.stats().dirty, 0_B);
   EXPECT_EQ(rig.hits(0, 64), 64);
-  EXPECT_EQ(rig.hits(512, 64), 0);
+  EXPECT_EQ(rig.hits(512, 1), 0);
+  EXPECT_EQ(rig.hits(513, 63), 63);
 }
 
 TEST(CacheTest, WriteThroughNeedsNoFlashWritePerFlush) {

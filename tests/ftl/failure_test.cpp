@@ -216,6 +216,7 @@ TEST(BitFlipTest, ABadCleanBlockComesFromTheDisk) {
 }
 
 TEST_F(DirtyCacheTest, ABadDirtyBlockInTheLastFlushGivesEioUntilItIsOverwritten) {
+  pass(150ms);  // Until the next page is written, damage to this commit looks like a tear.
   crash();
   flash.contents()[place_on_flash(19).value] ^= std::byte{1};
   const CheckReport report = check();
@@ -298,7 +299,19 @@ TEST(FailingCacheTest, ALogThatWasUnreadableForOneStartDoesNotWinLater) {
   EXPECT_EQ(rig.read(1000, 8), all(8, 2));
 }
 
-TEST_F(DirtyCacheTest, OneGoodSuperblockIsEnough) {
+TEST_F(DirtyCacheTest, ACommitWhoseDataWasTornIsUndoneWhole) {
+  ASSERT_OK(write(0, 4, 3));
+  ASSERT_OK(flush());
+  crash();
+  std::ranges::fill(flash.contents().subspan(place_on_flash(2).value, kSectorSize), std::byte{0});
+  for (int start = 0; start < 2; ++start) {
+    ASSERT_OK(open());
+    EXPECT_EQ(read(0, 20), all(20, 2));
+    crash();
+  }
+}
+
+TEST_F(DirtyCacheTest, OneGoodSuperblockIsEnoughAndBothAreWrittenAgain) {
   crash();
   flash.contents()[20] ^= std::byte{1};
   EXPECT_EQ(check().superblock.damaged_copies, 1);
@@ -306,7 +319,8 @@ TEST_F(DirtyCacheTest, OneGoodSuperblockIsEnough) {
   ASSERT_OK(open());
   EXPECT_EQ(read(0, 20), all(20, 2));
   crash();
-  flash.contents()[1000] ^= std::byte{1};
+  EXPECT_EQ(check().superblock.damaged_copies, 0);
+  for (const size_t at : {20, 1000, 4096 + 20, 4096 + 1000}) flash.contents()[at] ^= std::byte{1};
   EXPECT_THAT(open().message(), HasSubstr("superblocks of flash are damaged"));
 }
 

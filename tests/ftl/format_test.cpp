@@ -50,8 +50,12 @@ TEST(PayloadTest, SlotRecordsComeBackInOrderUntilThePageIsFull) {
       const bool continues = !added.empty() && random.chance(0.8);
       const size_t kind = continues ? added.back().first : random.below(3);
       const Slot slot = continues ? added.back().second.slot + 1 : Slot{} + random.below(1000);
-      const PutRecord put{slot, BlockKey::from_bits(random()), random.chance(0.5),
-                          static_cast<uint32_t>(random())};
+      const PutRecord put{slot,
+                          BlockKey::from_bits(random()),
+                          random.chance(0.5),
+                          static_cast<uint32_t>(random()),
+                          static_cast<SectorMask>(1 + random.below(255)),
+                          random.chance(0.5)};
       fits = kind == 0   ? builder.add(put)
              : kind == 1 ? builder.add(DropRecord{slot})
                          : builder.add(CleanRecord{slot});
@@ -67,10 +71,20 @@ TEST(PayloadTest, SlotRecordsComeBackInOrderUntilThePageIsFull) {
       if (kind != 0) continue;
       const auto& got = std::get<PutRecord>(record);
       ASSERT_TRUE(got.slot == put.slot && got.key == put.key && got.dirty == put.dirty &&
-                  got.checksum == put.checksum);
+                  got.checksum == put.checksum && got.valid == put.valid &&
+                  got.unflushed == put.unflushed);
     }
     EXPECT_FALSE(parser.next() || parser.malformed());
   }
+}
+
+TEST(PayloadTest, AnUnknownRecordIsSkippedOnlyIfItIsOptional) {
+  std::array<uint8_t, 7> bytes = {200, 2, 0, 9, 9, 6, 5};
+  PayloadParser optional(std::as_bytes(std::span(bytes)));
+  EXPECT_EQ(std::get<UnbindRecord>(optional.next().value()).id, VolumeId{5});
+  bytes[0] = 100;
+  PayloadParser required(std::as_bytes(std::span(bytes)));
+  EXPECT_TRUE(!required.next() && required.malformed());
 }
 
 TEST(LayoutTest, FitsTheDeviceAndWastesLittle) {
@@ -122,7 +136,7 @@ TEST(RangeSetTest, MergesBlocksInAnyOrder) {
   EXPECT_EQ(set.blocks(), expected.size());
 }
 
-TEST(RetentionsTest, ALaterPromiseReplacesThePartThatItCovers) {
+TEST(PinnedRangesTest, ALaterPromiseReplacesThePartThatItCovers) {
   const auto at = [](int seconds) { return Instant(std::chrono::seconds(seconds)); };
   const auto key = [](uint64_t block) { return BlockKey(VolumeId{0}, block); };
   PinnedRanges retentions;

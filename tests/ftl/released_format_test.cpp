@@ -70,6 +70,36 @@ TEST_P(ReleasedFormatTest, OpensWithAllItsData) {
   EXPECT_EQ(rig.on_disk(300, 5, 1), all(5, 0));
 }
 
+TEST(MigrationTest, APowerCutAtAnyStepLosesNothing) {
+  for (const bool crashed : {false, true}) {
+    bool finished = false;
+    int turns = 0;
+    for (; !finished; ++turns) {
+      SCOPED_TRACE(turns);
+      Rig rig(Mode::kWriteBack, kReleasedShape);
+      ASSERT_NO_FATAL_FAILURE(transfer_image(rig, image_path(1, crashed), false));
+      rig.flash.behaviour().max_latency = std::chrono::milliseconds(1);
+      {
+        auto opening = Cache::open(rig.loop, rig.flash, rig.backings, rig.options, rig.ledger);
+        finished = opening.await_ready();
+        for (int turn = 0; turn < turns && !finished; ++turn) {
+          rig.loop.turn();
+          finished = opening.done();
+        }
+      }
+      rig.flash.behaviour().max_latency = {};
+      ASSERT_OK(rig.crash_and_open());
+      ASSERT_EQ(rig.stats().dirty, blocks_to_bytes(13));
+      ASSERT_EQ(rig.read(0, 8), all(8, 2));
+      ASSERT_EQ(rig.read(10, 10), all(10, 1));
+      ASSERT_EQ(rig.read(300, 5, 1), all(5, 3));
+      Superblock superblock = rig.loop.run(read_superblock(rig.flash)).or_throw();
+      ASSERT_EQ(std::pair(superblock.version, superblock.damaged_copies), std::pair(2U, 0U));
+    }
+    EXPECT_GT(turns, 20);
+  }
+}
+
 INSTANTIATE_TEST_SUITE_P(Versions, ReleasedFormatTest,
                          ::testing::Combine(::testing::Range(1U, kFormatVersion + 1),
                                             ::testing::Bool()));

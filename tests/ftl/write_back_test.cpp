@@ -60,7 +60,7 @@ TEST(WriteBackTest, ConcurrentFlushesShareCommits) {
   TaskGroup flushes(rig.loop);
   for (int i = 0; i < 32; ++i) flushes.spawn(rig.cache->flush(rig.id()));
   EXPECT_OK(rig.loop.run(flushes.join()));
-  EXPECT_EQ(rig.flash.counters().flushes - before, 2);
+  EXPECT_EQ(rig.flash.counters().flushes - before, 1);
 }
 
 TEST(WriteBackTest, AClientsFlushDoesNotWaitForTheDeviceToRest) {

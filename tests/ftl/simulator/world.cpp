@@ -33,6 +33,12 @@ World::World(const Scenario& scenario)
   add_disk();
   if (random.chance(0.2)) add_disk();
   loop.run(format_cache(*flash, layout, CacheId{random() | 1U})).or_throw();
+  if (random.chance(0.2)) {  // The first start must migrate it.
+    for (size_t copy = 0; copy < 2; ++copy) {
+      page_at(flash->contents(), copy)[8] = std::byte{1};
+      protect_page(page_at(flash->contents(), copy));
+    }
+  }
   if (sabotage == Sabotage::kDroppedBarrier) {
     flash->behaviour().skip_flush = [this] { return random.chance(0.5); };
   }
