@@ -1,7 +1,9 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 
+#include "io/cost_learner.h"
 #include "io/device.h"
 #include "io/disk_meter.h"
 #include "io/loop.h"
@@ -9,39 +11,32 @@
 namespace tenure {
 
 /// A disk whose reads and writes are counted, in the order in which they begin. Flushes, discards
-/// and zeroing count for nothing.
+/// and zeroing count for nothing. Every request to the disk must come through one such object.
 class MeteredDevice final : public Device {
  public:
   /// Without `cost`, it is learned from the requests.
-  MeteredDevice(Loop& /*loop*/, Device& disk, std::optional<DiskCost> cost)
-      : disk_(disk), cost_(cost.value_or(DiskCost())), given_(cost.has_value()) {}
+  MeteredDevice(Loop& loop, Device& disk, std::optional<DiskCost> cost);
 
-  [[nodiscard]] const DiskCost& cost() const { return cost_; }
+  [[nodiscard]] const DiskCost& cost() const { return learner_ ? learner_->cost() : given_; }
   /// Its work, beside that of the same disk with no cache in front.
-  [[nodiscard]] DiskUsage usage(const DiskWork& bare) const {
-    return {meter_.work(), bare, cost_, given_ ? DiskCostSource::kGiven : DiskCostSource::kAssumed};
-  }
+  [[nodiscard]] DiskUsage usage(const DiskWork& bare) const;
 
   [[nodiscard]] const DeviceInfo& info() const override { return disk_.info(); }
-  Task<Status> read(Offset offset, std::span<std::byte> data) override {
-    meter_.add(Direction::kRead, {offset, Bytes{data.size()}}, cost_);
-    return disk_.read(offset, data);
-  }
-  Task<Status> write(Offset offset, std::span<const std::byte> data) override {
-    meter_.add(Direction::kWrite, {offset, Bytes{data.size()}}, cost_);
-    return disk_.write(offset, data);
-  }
-  Task<Status> flush() override { return disk_.flush(); }
-  Task<Status> discard(Extent extent) override { return disk_.discard(extent); }
-  Task<Status> write_zeroes(Extent extent, bool may_unmap) override {
-    return disk_.write_zeroes(extent, may_unmap);
-  }
+  Task<Status> read(Offset offset, std::span<std::byte> data) override;
+  Task<Status> write(Offset offset, std::span<const std::byte> data) override;
+  Task<Status> flush() override;
+  Task<Status> discard(Extent extent) override;
+  Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
   [[nodiscard]] uint64_t change_stamp() const override { return disk_.change_stamp(); }
 
  private:
+  Task<Status> transfer(Direction direction, Extent extent, Task<Status> request);
+  Task<Status> occupy(Task<Status> request);
+
+  Loop& loop_;
   Device& disk_;
-  DiskCost cost_;
-  bool given_;
+  DiskCost given_;
+  std::unique_ptr<CostLearner> learner_;
   DiskMeter meter_;
 };
 
