@@ -24,9 +24,10 @@ class Machine:
     """Its disks are sparse files in `work`, which last from one boot to the next."""
 
     def __init__(self, work, binary, *, kernel_package=kernel.WITH_UBLK, cpus=1,
-                 ssd_size=64 * MIB, disk_size=512 * MIB):
+                 ssd_size=64 * MIB, disk_size=512 * MIB, qemu_flags=()):
         self.work = Path(work)
         self._cpus = cpus
+        self._qemu_flags = qemu_flags
         self._kernel = kernel.fetch(kernel_package)
         self.work.mkdir(parents=True, exist_ok=True)
         sizes = {"ssd": ssd_size, "zns": 160 * MIB, "disk": disk_size, "state": 16 * MIB}
@@ -76,7 +77,7 @@ class Machine:
             command += ["-drive", f"file={name}.img,if=none,id={name},format=raw,discard=unmap,"
                                   "cache.no-flush=on",
                         "-device", f"{device},drive={name}"]
-        return command
+        return [*command, *self._qemu_flags]
 
     def _pack_initramfs(self):
         root = self.work / "initramfs"
