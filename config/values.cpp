@@ -223,14 +223,6 @@ std::optional<DiskCost> parse_disk_cost(std::string_view text) {
   return DiskCost{Duration(std::llround(*latency)), *rate, Bytes{static_cast<uint64_t>(*ahead)}};
 }
 
-std::string format_disk_cost(const DiskCost& cost) {
-  const auto rounded = [](double value) { return std::stod(fmt::format("{:.3g}", value)); };
-  std::string text = fmt::format("{:g}ms,{:g}MB/s", rounded(to_seconds(cost.latency) * 1e3),
-                                 rounded(cost.bytes_per_second / 1e6));
-  if (cost.read_ahead == 0_B) return text;
-  return text + fmt::format(",{:g}KiB", static_cast<double>(cost.read_ahead.count) / 1024);
-}
-
 Mode parse_mode(std::string_view text) {
   return static_cast<Mode>(parse_choice(text, kModeNames, "mode"));
 }

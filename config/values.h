@@ -29,8 +29,6 @@ std::string format_budget(BudgetSpec budget);
 
 /// "8ms,150MB/s", with an optional third part for what the disk reads ahead. Nothing for "auto".
 std::optional<DiskCost> parse_disk_cost(std::string_view text);
-/// A form that parse_disk_cost() reads, to three significant digits.
-std::string format_disk_cost(const DiskCost& cost);
 
 Mode parse_mode(std::string_view text);
 

@@ -281,7 +281,7 @@ Task<> Daemon::handle_control(ClientId client, ControlRequest request) {
     for (const DetachOutcome::Volume& volume : outcome.volumes) {
       if (!volume.detached()) continue;
       log_info("volume {} is detached", volume.stats.name);
-      detached_.push_back(volume.stats.counters);
+      detached_.push_back(volume.stats);
     }
     stopping_ = stopping_ || outcome.remaining == 0;
     partings_.push_back({client, std::move(outcome)});

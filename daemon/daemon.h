@@ -61,7 +61,7 @@ class Daemon {
   bool reconfiguring_ = false;  ///< A set or detach is running. They take turns.
   WaitQueue changed_;
   std::vector<Parting> partings_;
-  std::vector<VolumeCounters> detached_;
+  std::vector<VolumeStats> detached_;
 
   std::optional<CacheDevices> devices_;
   Bytes memory_needed_;

@@ -6,6 +6,8 @@
 #include <array>
 #include <cmath>
 
+#include "base/text.h"
+
 namespace tenure {
 namespace {
 
@@ -53,6 +55,21 @@ std::string describe_seconds(double seconds) {
 }
 
 std::string describe_years(double years) { return describe_seconds(years * kSecondsInYear); }
+
+std::string describe_disk_time(DiskTime time) {
+  const std::optional<double> saved = time.share_saved();
+  if (!saved) return "no requests yet";
+  return fmt::format("{} {} (modelled): {}, against {} with no cache",
+                     describe_share(std::abs(*saved)), *saved < -0.0005 ? "added" : "saved",
+                     describe_seconds(time.seconds), describe_seconds(time.bare_seconds));
+}
+
+std::string describe_disk_cost(const DiskCost& cost) {
+  std::string text = fmt::format("{} a seek, {} MB/s", describe_seconds(to_seconds(cost.latency)),
+                                 describe_number(cost.bytes_per_second / 1e6));
+  if (cost.read_ahead > 0_B) text += ", reads " + format_bytes(cost.read_ahead) + " ahead";
+  return text;
+}
 
 std::string describe_trace(const TraceSummary& trace) {
   const double reads = static_cast<double>(trace.reads) / static_cast<double>(trace.requests);

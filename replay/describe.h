@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "base/disk_work.h"
 #include "replay/trace/trace.h"
 
 // Figures as people read them, for tables and reports.
@@ -20,6 +21,10 @@ std::string describe_share(double share);
 std::string describe_seconds(double seconds);
 /// The same, for a time in years of 365 days.
 std::string describe_years(double years);
+/// "38.5% saved (modelled): 4.1 minutes, against 6.67 minutes with no cache".
+std::string describe_disk_time(DiskTime time);
+/// "8 ms a seek, 150 MB/s".
+std::string describe_disk_cost(const DiskCost& cost);
 /// "vscsi, 113,872 requests (41.3% reads) over 2 hours".
 std::string describe_trace(const TraceSummary& trace);
 

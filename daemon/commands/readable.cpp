@@ -3,10 +3,12 @@
 #include <fmt/format.h>
 
 #include <array>
+#include <chrono>
 #include <nlohmann/json.hpp>
 
 #include "base/result.h"
 #include "base/text.h"
+#include "replay/describe.h"
 
 namespace tenure {
 namespace {
@@ -51,6 +53,20 @@ std::string hit_summary(const Fields& traffic) {
   if (!has_value(traffic, "read_hit_ratio")) return "no reads yet";
   return fmt::format("{} read, {:.1f}% hits", size_at(traffic, "read_bytes"),
                      100 * number_at(traffic, "read_hit_ratio"));
+}
+
+std::string disk_time_summary(const Fields& work) {
+  return describe_disk_time(
+      {number_at(work, "disk_seconds"), number_at(work, "bare_disk_seconds")});
+}
+
+std::string disk_cost_summary(const Fields& cost) {
+  const std::chrono::duration<double> latency(number_at(cost, "latency_seconds"));
+  return fmt::format("{} ({})",
+                     describe_disk_cost({std::chrono::round<Duration>(latency),
+                                         number_at(cost, "bytes_per_second"),
+                                         Bytes{count_at(cost, "read_ahead_bytes")}}),
+                     text_at(cost, "source"));
 }
 
 void print_wear(const Fields& status) {
@@ -105,6 +121,10 @@ void print_volume(const Fields& volume) {
     print_row("", "served as {}", text_at(volume, "block_device"));
   print_row("", "{} cached, {} dirty; {}; {} written", size_at(volume, "cached_bytes"),
             size_at(volume, "dirty_bytes"), hit_summary(volume), size_at(volume, "written_bytes"));
+  if (volume.contains("disk_cost")) {
+    print_row("", "disk time: {}", disk_time_summary(volume));
+    print_row("", "disk cost: {}", disk_cost_summary(volume.at("disk_cost")));
+  }
   if (volume.at("flush_failed"))
     print_row("", "THE DISK LOST A FLUSH: every flush fails until a restart");
 }
@@ -115,6 +135,8 @@ void print_status(const Fields& status) {
             text_at(status, "cache_id"));
   print_row("State", "{}",
             status.at("cache_failed") ? "FAILED: " + text_at(status, "cache_failure") : "healthy");
+  // A daemon that has run since before an upgrade may not have it.
+  if (status.contains("disk_seconds")) print_row("Disk time", "{}", disk_time_summary(status));
   print_row("Up", "{}, after {}", rough_time(number_at(status, "uptime_seconds")),
             status.at("recovery").at("clean_stop") ? "a clean start" : "recovery from a crash");
   print_row("Mode", "{}", text_at(status, "mode"));

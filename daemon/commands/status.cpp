@@ -18,7 +18,7 @@ int run_status(const Arguments& arguments) {
 }  // namespace
 
 Command status_command() {
-  return {"status", "Show a running cache's state, hits and wear",
+  return {"status", "Show a running cache's state, disk time saved, hits and wear",
           settings_flags({"control"}, {json_flag()}),
           "Example:\n  tenure status --control /run/tenure.sock", run_status};
 }

@@ -64,6 +64,26 @@ Document traffic_json(const VolumeCounters& counters) {
   };
 }
 
+Document disk_time_json(const std::vector<DiskUsage>& disks) {
+  uint64_t requests = 0;
+  DiskTime time;
+  for (const DiskUsage& disk : disks) {
+    requests += disk.done.requests;
+    time += disk.time();
+  }
+  return {{"disk_requests", requests},
+          {"disk_seconds", time.seconds},
+          {"bare_disk_seconds", time.bare_seconds},
+          {"disk_time_share", or_null(time.share())}};
+}
+
+Document disk_cost_json(const DiskUsage& disk) {
+  return {{"source", kDiskCostSourceNames.at(raw(disk.cost_source))},
+          {"latency_seconds", to_seconds(disk.cost.latency)},
+          {"bytes_per_second", disk.cost.bytes_per_second},
+          {"read_ahead_bytes", disk.cost.read_ahead.count}};
+}
+
 Document volume_json(const VolumeStats& volume, const Snapshot& snapshot) {
   const auto block_device = snapshot.block_devices.find(volume.id);
   Document object = {
@@ -78,6 +98,8 @@ Document volume_json(const VolumeStats& volume, const Snapshot& snapshot) {
       {"flush_failed", volume.flush_failed},
   };
   object.update(traffic_json(volume.counters));
+  object.update(disk_time_json({volume.disk}));
+  object["disk_cost"] = disk_cost_json(volume.disk);
   return object;
 }
 
@@ -199,6 +221,7 @@ std::string error_document(const Status& error) { return as_line(Document::objec
 std::string status_document(const Snapshot& snapshot) {
   Document status = state_json(snapshot);
   status.update(traffic_json(snapshot.totals()));
+  status.update(disk_time_json(snapshot.disks()));
   status.update(wear_json(snapshot));
   status["recovery"] = recovery_json(snapshot.cache.recovery);
   status["policy_gauges"] = Document::object();

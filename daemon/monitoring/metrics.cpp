@@ -141,6 +141,31 @@ void expose_traffic(Exposition& out, const Snapshot& snapshot) {
   }
 }
 
+void expose_disk_time(Exposition& out, const std::vector<DiskUsage>& disks,
+                      const std::string& prefix, const MetricLabels& labels) {
+  uint64_t requests = 0;
+  DiskTime time;
+  for (const DiskUsage& disk : disks) {
+    requests += disk.done.requests;
+    time += {disk.done.accrued_seconds, disk.bare.accrued_seconds};
+  }
+  out.counter(prefix + "disk_requests_total", "Reads and writes sent to the disk.", requests,
+              labels);
+  out.counter(prefix + "disk_seconds_total", "Modelled time that the disk worked.", time.seconds,
+              labels);
+  out.counter(prefix + "bare_disk_seconds_total",
+              "Modelled time that it would have worked with no cache.", time.bare_seconds, labels);
+}
+
+void expose_disk_cost(Exposition& out, const DiskUsage& disk, const MetricLabels& name) {
+  if (disk.cost_source == DiskCostSource::kAssumed) return;
+  out.gauge("volume_disk_latency_seconds", "What a seek costs the disk.", disk.cost.latency, name);
+  out.gauge("volume_disk_rate_bytes_per_second", "How fast the disk transfers.",
+            disk.cost.bytes_per_second, name);
+  out.gauge("volume_disk_read_ahead_bytes", "How far the disk reads ahead by itself.",
+            disk.cost.read_ahead, name);
+}
+
 void expose_wear(Exposition& out, const Snapshot& snapshot) {
   const CacheStats& cache = snapshot.cache;
   const FlashCounters& flash = cache.flash;
@@ -196,6 +221,8 @@ void expose_volume(Exposition& out, const VolumeStats& volume) {
   out.gauge("volume_cached_bytes", "The volume's data on flash.", volume.cached, name);
   out.gauge("volume_dirty_bytes", "The volume's data that its disk lacks.", volume.dirty, name);
   out.gauge("volume_flush_failed", "1 if the disk lost a flush.", volume.flush_failed, name);
+  expose_disk_time(out, {volume.disk}, "volume_", name);
+  expose_disk_cost(out, volume.disk, name);
   out.counter("volume_read_bytes_total", "Bytes that clients read.", counters.read_bytes, name);
   out.counter("volume_read_hit_bytes_total", "Bytes read from flash or DRAM.",
               counters.read_hit_bytes, name);
@@ -250,6 +277,7 @@ std::string render_metrics(const Snapshot& snapshot) {
   Exposition out;
   expose_cache(out, snapshot);
   expose_traffic(out, snapshot);
+  expose_disk_time(out, snapshot.disks(), "", {});
   expose_wear(out, snapshot);
   expose_budget(out, snapshot.cache);
   for (const VolumeStats& volume : snapshot.cache.volumes) expose_volume(out, volume);

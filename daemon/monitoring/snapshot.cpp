@@ -24,9 +24,17 @@ void add_counters(VolumeCounters& sum, const VolumeCounters& more) {
 
 VolumeCounters Snapshot::totals() const {
   VolumeCounters sum;
-  for (const VolumeCounters& counters : detached) add_counters(sum, counters);
+  for (const VolumeStats& volume : detached) add_counters(sum, volume.counters);
   for (const VolumeStats& volume : cache.volumes) add_counters(sum, volume.counters);
   return sum;
+}
+
+std::vector<DiskUsage> Snapshot::disks() const {
+  std::vector<DiskUsage> all;
+  all.reserve(detached.size() + cache.volumes.size());
+  for (const VolumeStats& volume : detached) all.push_back(volume.disk);
+  for (const VolumeStats& volume : cache.volumes) all.push_back(volume.disk);
+  return all;
 }
 
 Bytes Snapshot::dirty_limit() const {

@@ -23,7 +23,7 @@ struct Snapshot {
   CacheStats cache;
   std::string cache_device;
   /// The counts of volumes that were detached, so that totals never fall.
-  std::vector<VolumeCounters> detached;
+  std::vector<VolumeStats> detached;
   FrontEndStats front_ends;
   std::vector<std::string> nbd_addresses;
   std::optional<std::string> metrics_address;
@@ -36,6 +36,8 @@ struct Snapshot {
   std::optional<NvmeReading> nvme;
 
   [[nodiscard]] VolumeCounters totals() const;
+  /// Of every volume, the detached ones too.
+  [[nodiscard]] std::vector<DiskUsage> disks() const;
   [[nodiscard]] Bytes dirty_limit() const;
   /// Erasures per container per day.
   [[nodiscard]] double epbpd() const;

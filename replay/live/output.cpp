@@ -125,6 +125,15 @@ std::string cache_text(const ReplaySetup& setup, const CacheCounts& counts, cons
   return text + labelled("Erasures", describe_count(counts.erasures));
 }
 
+std::string disk_text(const DiskUsage& disk, bool cached) {
+  const DiskTime time = disk.time();
+  return labelled("Disk time", cached ? describe_disk_time(time)
+                                      : describe_seconds(time.seconds) + " (modelled)") +
+         labelled("Disk", fmt::format("{} requests at {} ({})", describe_count(disk.done.requests),
+                                      describe_disk_cost(disk.cost),
+                                      kDiskCostSourceNames.at(raw(disk.cost_source))));
+}
+
 std::string wear_text(const DriveWear& wear) {
   const std::optional<double> factor = write_amplification_between(wear.before, wear.after);
   return labelled("Drive",
@@ -142,6 +151,7 @@ std::string replay_text(const TraceSummary& trace, const ReplaySetup& setup,
   const uint64_t requests = result.reads.count() + result.writes.count();
   const double rate = per_second((result.read_bytes + result.written_bytes).count, result);
   std::string text = fmt::format("{}: {}\n\n", trace.name, describe_trace(trace));
+  if (outcome.disk) text += disk_text(*outcome.disk, setup.cache.has_value());
   text += labelled("Measured",
                    fmt::format("{} requests in {}, at depth {}", describe_count(requests),
                                describe_seconds(to_seconds(result.elapsed)), setup.pace.depth));

@@ -13,6 +13,7 @@
 #include "replay/live/device_target.h"
 #include "replay/live/fit.h"
 #include "replay/live/guards.h"
+#include "replay/live/metered_target.h"
 #include "replay/offline/oracle_target.h"
 #include "replay/progress_bar.h"
 #include "replay/sim/engine_sim.h"
@@ -142,14 +143,19 @@ ReplayOutcome run_replay(const Trace& trace, const ReplaySetup& setup) {
     const auto start = stamps ? Verifier::Start::kStamp : Verifier::Start::kSurvey;
     loop->run(verifier->prepare(*loop, *disk, start)).or_throw();
   }
+  MeteredDevice metered(*loop, *disk, setup.settings.disk_cost);
   if (!setup.cache) {
-    DeviceTarget target(*disk);
+    DeviceTarget bare(metered);
+    MeteredTarget target(bare, metered);
     return measure_replay(*loop, fitted, target, setup, verifier.get());
   }
   if (setup.overwrite && !is_nbd_uri(*setup.cache)) wipe_signatures(*setup.cache);
-  const std::unique_ptr<ReplayTarget> target =
-      open_cache_target(*loop, fitted, setup.settings, cache.layout, *cache.flash, *disk);
-  ReplayOutcome outcome = measure_replay(*loop, fitted, *target, setup, verifier.get());
+  const bool is_engine = setup.settings.policy != kOraclePolicy;  // It meters its own disk.
+  const std::unique_ptr<ReplayTarget> target = open_cache_target(
+      *loop, fitted, setup.settings, cache.layout, *cache.flash, is_engine ? *disk : metered);
+  MeteredTarget oracle(*target, metered);
+  ReplayOutcome outcome =
+      measure_replay(*loop, fitted, is_engine ? *target : oracle, setup, verifier.get());
   outcome.layout = cache.layout;
   return outcome;
 }

@@ -16,6 +16,7 @@ using RowRefs = std::vector<const SimRow*>;
 
 constexpr double kWarrantyDays = 365 * Endurance::kWarrantyYears;
 
+double saving_of(const SimRow* row) { return row->disk_time_saved.value_or(0); }
 double hits_of(const SimRow* row) { return row->read_hit_ratio.value_or(0); }
 Bytes size_of(const SimRow* row) { return row->sim_case.cache_size; }
 Bytes writes_of(const SimRow* row) { return row->result.flash_written(); }
@@ -26,17 +27,17 @@ RowRefs rows_where(RowRefs rows, Test test) {
   return rows;
 }
 
-const SimRow* most_hits(const RowRefs& rows) { return std::ranges::max(rows, {}, hits_of); }
+const SimRow* most_saved(const RowRefs& rows) { return std::ranges::max(rows, {}, saving_of); }
 
 const SimRow* choose_row(const RowRefs& live) {
-  const double best = hits_of(most_hits(live));
+  const double best = saving_of(most_saved(live));
   const RowRefs good =
-      rows_where(live, [&](auto* row) { return hits_of(row) >= best - Advice::kWorthwhileGain; });
+      rows_where(live, [&](auto* row) { return saving_of(row) >= best - Advice::kWorthwhileGain; });
   const Bytes size = size_of(std::ranges::min(good, {}, size_of));
   const RowRefs sized = rows_where(live, [&](auto* row) { return size_of(row) == size; });
-  const double best_there = hits_of(most_hits(sized));
+  const double best_there = saving_of(most_saved(sized));
   return std::ranges::min(
-      rows_where(sized, [&](auto* row) { return hits_of(row) >= best_there - Advice::kTie; }), {},
+      rows_where(sized, [&](auto* row) { return saving_of(row) >= best_there - Advice::kTie; }), {},
       writes_of);
 }
 
@@ -55,8 +56,8 @@ double daily_writes(const SimRow* row) {
 std::string size_reason(const SimRow* choice, const RowRefs& live) {
   const SimRow* largest = std::ranges::max(live, {}, size_of);
   if (size_of(largest) > size_of(choice)) {
-    return fmt::format("More flash adds little: the best of any size up to {} is {}.",
-                       format_bytes(size_of(largest)), describe_share(hits_of(most_hits(live))));
+    return fmt::format("More flash adds little: the best of any size up to {} saves {}.",
+                       format_bytes(size_of(largest)), describe_share(saving_of(most_saved(live))));
   }
   const RowRefs smaller =
       rows_where(live, [&](auto* row) { return size_of(row) < size_of(choice); });
@@ -64,11 +65,12 @@ std::string size_reason(const SimRow* choice, const RowRefs& live) {
     return "Only this size was simulated. Give --cache-size a list, such as 2%,5%,10%,20%, to see "
            "where more flash stops paying.";
   }
-  const SimRow* next = most_hits(smaller);
+  const SimRow* next = most_saved(smaller);
   return fmt::format(
-      "Hits were still rising at this size, the largest simulated ({} gets {}), so try larger "
+      "The saving was still rising at this size, the largest simulated ({} saves {}), so try "
+      "larger "
       "ones.",
-      format_bytes(size_of(next)), describe_share(hits_of(next)));
+      format_bytes(size_of(next)), describe_share(saving_of(next)));
 }
 
 std::string life_reason(const SimRow* choice, const RowRefs& live, const Endurance& endurance) {
@@ -83,16 +85,16 @@ std::string life_reason(const SimRow* choice, const RowRefs& live, const Enduran
   const RowRefs lasting =
       rows_where(live, [&](auto* row) { return size_of(row) == size_of(choice) && lasts(row); });
   if (!lasting.empty()) {
-    return text + fmt::format("It lasts five with {}, which gets {} of reads.",
-                              case_label(most_hits(lasting)->sim_case),
-                              describe_share(hits_of(most_hits(lasting))));
+    return text + fmt::format("It lasts five with {}, which saves {}.",
+                              case_label(most_saved(lasting)->sim_case),
+                              describe_share(saving_of(most_saved(lasting))));
   }
   const double affordable = endurance.bytes_for(size_of(choice)) / kWarrantyDays /
                             static_cast<double>(size_of(choice).count);
   return text +
          fmt::format(
              "Buy a larger or tougher one, or simulate --write-budget {:.3g}dwpd to see what "
-             "making it last five years costs in hits.",
+             "making it last five years costs in disk time.",
              affordable);
 }
 
@@ -135,14 +137,19 @@ void explain_choice(Advice& advice, const TraceSummary& trace, const SweepResult
   advice.headline += ".";
   advice.serve_flags = serve_flags_for(choice->sim_case);
 
-  std::string hits = fmt::format("Running {}, it keeps {} of block reads off the disk.",
-                                 case_label(choice->sim_case), describe_share(hits_of(choice)));
+  std::string hits =
+      fmt::format("It keeps {} of block reads off the disk.", describe_share(hits_of(choice)));
   for (const SimRow& bound : result.bounds) {
     if (size_of(&bound) != size_of(choice)) continue;
-    hits += fmt::format(" Knowing the future, a cache of this size could keep {}.",
-                        describe_share(hits_of(&bound)));
+    hits += fmt::format(
+        " Knowing the future, a cache of this size that stores only what is asked for could keep "
+        "{}.",
+        describe_share(hits_of(&bound)));
   }
-  advice.reasons = {hits, size_reason(choice, live)};
+  advice.reasons = {fmt::format("Running {}, it saves {} of the disk's time (modelled).",
+                                case_label(choice->sim_case), describe_share(saving_of(choice))),
+                    size_reason(choice, live)};
+  if (choice->read_hit_ratio) advice.reasons.push_back(hits);
   if (!trace.duration) {
     const double traffic = static_cast<double>((trace.read_bytes + trace.written_bytes).count);
     advice.reasons.push_back(
@@ -182,16 +189,18 @@ Advice advise(const TraceSummary& trace, const SweepResult& result, const Endura
     return {.headline = "There is nothing to recommend.",
             .reasons = {"Only models were simulated. Add a policy that tenure serve can run."}};
   }
-  if (trace.block_reads == 0) {
-    return {.headline = "Do not buy a read cache for this trace.",
-            .reasons = {"It has no reads. Write-back can still shorten writes: tenure replay "
-                        "measures by how much."}};
+  if (trace.block_reads == 0 && live.front()->sim_case.mode != Mode::kWriteBack) {
+    return {
+        .headline = "Do not buy a read cache for this trace.",
+        .reasons = {"It has no reads. Write-back can still save the disk's time: simulate --mode "
+                    "write-back."}};
   }
-  if (hits_of(most_hits(live)) < Advice::kLeastUseful) {
-    return {.headline = "Do not buy a cache of these sizes for this trace.",
-            .reasons = {fmt::format("The best case keeps {} of block reads off the disk. A larger "
-                                    "cache helps only if the trace reads blocks again.",
-                                    describe_share(hits_of(most_hits(live))))}};
+  if (saving_of(most_saved(live)) < Advice::kLeastUseful) {
+    return {
+        .headline = "Do not buy a cache of these sizes for this trace.",
+        .reasons = {fmt::format("The best case saves {} of the disk's time (modelled). A larger "
+                                "cache helps only if the trace uses blocks again.",
+                                describe_share(saving_of(most_saved(live))))}};
   }
   Advice advice{.choice = choose_row(live)};
   explain_choice(advice, trace, result, live, endurance);

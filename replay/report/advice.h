@@ -9,11 +9,11 @@ namespace tenure {
 
 /// The answer to "what should I buy?", in plain text.
 struct Advice {
-  /// A larger cache must add this much to the hit ratio to be worth its price.
+  /// A larger cache must save this much more of the disk's time to be worth its price.
   static constexpr double kWorthwhileGain = 0.02;
-  /// Hit ratios this close are equal, and fewer writes decide.
+  /// Savings this close are equal, and fewer writes decide.
   static constexpr double kTie = 0.01;
-  /// Below this hit ratio, a cache does not pay.
+  /// Below this saving, a cache does not pay.
   static constexpr double kLeastUseful = 0.05;
 
   const SimRow* choice = nullptr;  ///< One of the rows, or null if none is worth running.
@@ -25,7 +25,7 @@ struct Advice {
 };
 
 /// Chooses among the live policies: the smallest size that is within kWorthwhileGain of the best
-/// hit ratio, and there the fewest writes within kTie of the best.
+/// saving of disk time, and there the fewest writes within kTie of the best.
 Advice advise(const TraceSummary& trace, const SweepResult& result, const Endurance& endurance);
 
 /// "tenure", or "tenure at 30%" under a budget.

@@ -73,6 +73,7 @@ struct PlotArea {
   double low = 64;  // Binary logarithms.
   double high = 0;
   double step = 0.1;
+  double floor = 0;
   double ceiling = 0;
 
   explicit PlotArea(const LineChart& chart) {
@@ -80,24 +81,28 @@ struct PlotArea {
       for (const ChartPoint& point : series.points) {
         low = std::min(low, std::floor(std::log2(point.x) - 0.05));
         high = std::max(high, std::ceil(std::log2(point.x) + 0.05));
+        floor = std::min(floor, point.y);
         ceiling = std::max(ceiling, point.y);
       }
     }
-    step = ceiling > 0.7 ? 0.2 : ceiling > 0.3 ? 0.1 : ceiling > 0.1 ? 0.05 : 0.02;
+    const double range = ceiling - floor;
+    step = range > 0.7 ? 0.2 * std::ceil(range / 2) : range > 0.3 ? 0.1 : range > 0.1 ? 0.05 : 0.02;
+    floor = std::floor(floor / step + 0.05) * step;
     ceiling = std::min(1.0, (std::floor(ceiling / step + 0.1) + 1) * step);
   }
   [[nodiscard]] double x(double bytes) const {
     return kLeft + (std::log2(bytes) - low) / (high - low) * (kRight - kLeft);
   }
   [[nodiscard]] double y(double share) const {
-    return kBottom - share / ceiling * (kBottom - kTop);
+    return kBottom - (share - floor) / (ceiling - floor) * (kBottom - kTop);
   }
 };
 
 std::string draw_axes(const LineChart& chart, const PlotArea& area) {
   using Area = PlotArea;
   std::string svg;
-  for (int i = 0; i * area.step < area.ceiling + 1e-9; ++i) {
+  for (auto i = static_cast<int>(std::lround(area.floor / area.step));
+       i * area.step < area.ceiling + 1e-9; ++i) {
     const double y = area.y(i * area.step);
     svg += svg_line(Area::kLeft, y, Area::kRight, y, i == 0 ? kFaintInk : kGrid);
     svg += svg_text(Area::kLeft - 8, y + 4, fmt::format("{:.0f}%", i * area.step * 100), "end");

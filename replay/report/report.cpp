@@ -64,6 +64,17 @@ std::string marked_label(const SimRow& row, const std::string& label) {
   return row.kind == Simulator::Kind::kLive ? label : label + " (model)";
 }
 
+/// What a line chart has upwards.
+struct Measure {
+  std::optional<double> SimRow::* share;
+  const char* name;
+  const char* axis;
+  bool has_bound;
+};
+constexpr Measure kDiskTimeSaved{&SimRow::disk_time_saved, "Disk time saved",
+                                 "Disk time saved (modelled)", false};
+constexpr Measure kReadHits{&SimRow::read_hit_ratio, "Hits", "Read hit ratio", true};
+
 class ReportWriter {
  public:
   explicit ReportWriter(const ReportData& data)
@@ -81,11 +92,13 @@ class ReportWriter {
         fmt::format("<h1>{}</h1>\n<p>{}. It touches {}.</p>\n", title,
                     escape_markup(describe_trace(data_.trace)), format_bytes(data_.working_set));
     body += advice_card();
+    body += disk_time_sections();
     body +=
         html_section("Hit ratio by size", "Each policy with the budget that gave it the most hits.",
-                     framed(draw_chart(size_chart())));
-    body += html_section("Hit ratio against wear", wear_caption(),
-                         for_each_size([&](Bytes size) { return draw_chart(wear_chart(size)); }));
+                     framed(draw_chart(size_chart(kReadHits))));
+    body += html_section("Hit ratio against wear", wear_caption(), for_each_size([&](Bytes size) {
+                           return draw_chart(wear_chart(size, kReadHits));
+                         }));
     body += html_section("Writes by cause",
                          "Fills store read misses. Copy-forward moves blocks that are still wanted "
                          "out of a container before it is erased.",
@@ -104,7 +117,7 @@ class ReportWriter {
   }
 
   [[nodiscard]] std::string lone_wear_chart() const {
-    LineChart chart = wear_chart(size_);
+    LineChart chart = wear_chart(size_, kReadHits);
     chart.title += ", on " + trace_title(data_.trace);
     for (ChartSeries& series : chart.series) {
       for (ChartPoint& point : series.points) point.ringed = false;
@@ -145,10 +158,27 @@ class ReportWriter {
     return html + "</section>\n";
   }
 
-  [[nodiscard]] ChartPoint point_for(const SimRow& row, Bytes x) const {
-    return {static_cast<double>(x.count), row.read_hit_ratio.value_or(0),
-            fmt::format("{}, {}: {} hits, {} written", case_label(row.sim_case),
-                        format_bytes(row.sim_case.cache_size),
+  [[nodiscard]] std::string disk_time_sections() const {
+    const std::string by_size = html_section(
+        "Disk time saved by size",
+        "The share of the bare disk's working time that the cache saves, which is what users feel. "
+        "Below 0 the cache does harm. Each policy has the budget that saved the most.",
+        framed(draw_chart(size_chart(kDiskTimeSaved))));
+    return by_size +
+           html_section("Disk time saved against wear",
+                        "Up and to the left is better. A line joins one policy's budgets.",
+                        for_each_size([&](Bytes size) {
+                          return draw_chart(wear_chart(size, kDiskTimeSaved));
+                        }));
+  }
+
+  [[nodiscard]] ChartPoint point_for(const SimRow& row, Bytes x,
+                                     Measure measure = kReadHits) const {
+    const std::string saved =
+        row.disk_time_saved ? describe_share(*row.disk_time_saved) + " of disk time saved, " : "";
+    return {static_cast<double>(x.count), (row.*measure.share).value_or(0),
+            fmt::format("{}, {}: {}{} hits, {} written", case_label(row.sim_case),
+                        format_bytes(row.sim_case.cache_size), saved,
                         describe_share(row.read_hit_ratio.value_or(0)),
                         format_bytes(row.result.flash_written())),
             &row == advice_.choice};
@@ -163,12 +193,13 @@ class ReportWriter {
     return chart.series.emplace_back(ChartSeries{name, chart.series.size()});
   }
 
-  [[nodiscard]] LineChart size_chart() const {
-    LineChart chart{"Read hit ratio by cache size", "Cache size (log scale)", "Read hit ratio"};
+  [[nodiscard]] LineChart size_chart(Measure measure) const {
+    LineChart chart{fmt::format("{} by cache size", measure.axis), "Cache size (log scale)",
+                    measure.axis};
     for (const SimRow& row : rows_) {
-      if (!row.read_hit_ratio) continue;
       std::vector<ChartPoint>& points = series_for(chart, row).points;
-      const ChartPoint point = point_for(row, row.sim_case.cache_size);
+      if (!(row.*measure.share)) continue;
+      const ChartPoint point = point_for(row, row.sim_case.cache_size, measure);
       const auto same = std::ranges::find(points, point.x, &ChartPoint::x);
       if (same == points.end()) {
         points.push_back(point);
@@ -176,6 +207,7 @@ class ReportWriter {
         *same = point;
       }
     }
+    if (!measure.has_bound) return chart;
     ChartSeries& bound = chart.series.emplace_back(ChartSeries{"offline bound", 0, true});
     for (const SimRow& row : data_.result.bounds) {
       if (row.read_hit_ratio) bound.points.push_back(point_for(row, row.sim_case.cache_size));
@@ -199,16 +231,18 @@ class ReportWriter {
     return bound;
   }
 
-  [[nodiscard]] LineChart wear_chart(Bytes size) const {
-    LineChart chart{fmt::format("Hits against wear with {} of flash", format_bytes(size)),
-                    "Bytes written to flash (log scale)", "Read hit ratio"};
+  [[nodiscard]] LineChart wear_chart(Bytes size, Measure measure) const {
+    LineChart chart{
+        fmt::format("{} against wear with {} of flash", measure.name, format_bytes(size)),
+        "Bytes written to flash (log scale)", measure.axis};
     for (const SimRow& row : rows_) {
-      if (row.sim_case.cache_size != size || !row.read_hit_ratio) continue;
+      if (row.sim_case.cache_size != size) continue;
       ChartSeries& series = series_for(chart, row);
       const Bytes written = row.result.flash_written();
-      if (written > 0_B) series.points.push_back(point_for(row, written));
+      if (written > 0_B && row.*measure.share)
+        series.points.push_back(point_for(row, written, measure));
     }
-    chart.series.push_back(frontier_at(size));
+    if (measure.has_bound) chart.series.push_back(frontier_at(size));
     return chart;
   }
 
@@ -271,11 +305,14 @@ class ReportWriter {
     return fmt::format(
         "Every figure is simulated by tenure sim from a cold start, with {} containers in {} mode "
         "and {}. Policies that the daemon can run use its own engine; those marked as models do "
-        "not. The recommendation takes the smallest size within {:.0f} points of the best hit "
-        "ratio, and there the fewest writes within {:.0f} point of the best.",
+        "not, and give no disk time. Disk time is modelled at {}; a request that begins where the "
+        "last one ended needs no seek, and dirty data is written out at the end. "
+        "The recommendation takes the smallest size within {:.0f} points of the best saving, and "
+        "there the fewest writes within {:.0f} point of the best.",
         format_bytes(common.container_size), mode_name(common.mode),
         common.dram > 0_B ? format_bytes(common.dram) + " of DRAM" : "no DRAM tier",
-        Advice::kWorthwhileGain * 100, Advice::kTie * 100);
+        describe_disk_cost(common.disk_cost.value_or(DiskCost())), Advice::kWorthwhileGain * 100,
+        Advice::kTie * 100);
   }
 
   const ReportData& data_;

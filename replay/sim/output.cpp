@@ -74,13 +74,14 @@ std::vector<std::vector<std::string>> sim_cells(std::span<const SimRow> rows) {
   const auto number = [](std::optional<double> value) {
     return value ? describe_number(*value) : "-";
   };
-  std::vector<std::vector<std::string>> cells = {{"Policy", "Cache", "Budget", "Read hits",
-                                                  "Flash writes", "Erasures", "EPBPD", "FUE",
-                                                  "WFUE", "Life"}};
+  std::vector<std::vector<std::string>> cells = {{"Policy", "Cache", "Budget", "Disk time saved",
+                                                  "Read hits", "Flash writes", "Erasures", "EPBPD",
+                                                  "FUE", "WFUE", "Life"}};
   for (const SimRow& row : rows) {
     const SimCase& sim_case = row.sim_case;
     cells.push_back({sim_case.policy, format_bytes(sim_case.cache_size),
                      sim_case.budget == BudgetSpec{} ? "-" : format_budget(sim_case.budget),
+                     row.disk_time_saved ? describe_share(*row.disk_time_saved) : "-",
                      row.read_hit_ratio ? describe_share(*row.read_hit_ratio) : "-",
                      format_bytes(row.result.flash_written()), describe_count(row.result.erasures),
                      number(row.epbpd), number(row.fue), number(row.wfue),
@@ -90,8 +91,16 @@ std::vector<std::vector<std::string>> sim_cells(std::span<const SimRow> rows) {
 }
 
 std::string sim_table(const TraceSummary& trace, std::span<const SimRow> rows) {
-  return fmt::format("{}: {}\n\n{}", trace.name, describe_trace(trace),
-                     align_columns(sim_cells(rows)));
+  std::string text = fmt::format("{}: {}\n\n{}", trace.name, describe_trace(trace),
+                                 align_columns(sim_cells(rows)));
+  for (const SimRow& row : rows) {
+    if (!row.result.disk) continue;
+    const DiskUsage& disk = *row.result.disk;
+    return text + fmt::format("\nDisk time is modelled at {}. With no cache it is {}.\n",
+                              describe_disk_cost(disk.cost),
+                              describe_seconds(disk.time().bare_seconds));
+  }
+  return text;
 }
 
 std::string sim_json(const TraceSummary& trace, std::span<const SimRow> rows) {

@@ -158,6 +158,7 @@ void derive_figures(SimRow& row, const TraceSummary& trace, const Endurance& end
   const Bytes flash_hits = blocks_to_bytes(result.block_read_hits - result.dram_hits);
   row.read_hit_ratio =
       quotient(static_cast<double>(result.block_read_hits), static_cast<double>(trace.block_reads));
+  if (result.disk) row.disk_time_saved = result.disk->time().share_saved();
   row.fue = quotient(static_cast<double>(flash_hits.count), written);
   if (!trace.duration) return;
   const double days = to_seconds(*trace.duration) / kSecondsInDay;

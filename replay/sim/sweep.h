@@ -40,6 +40,7 @@ struct SimRow {
   SimCase sim_case;
   Simulator::Kind kind = Simulator::Kind::kLive;
   SimResult result;
+  std::optional<double> disk_time_saved;  ///< A share of the bare disk's; negative for harm.
   std::optional<double> read_hit_ratio;
   std::optional<double> epbpd;
   std::optional<double> fue;

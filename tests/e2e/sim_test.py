@@ -75,10 +75,11 @@ class SimTest(Case):
         self.sim(trace, "--policy", "tenure,lru", "--report", "report.html", size="4MiB,8MiB")
         page = self.path("report.html").read_text()
         self.assertIn("Buy an SSD with at least 4 MiB", page)
+        self.assertRegex(page, r"it saves [\d.]+% of the disk&#39;s time \(modelled\)")
         self.assertIn("offline bound</text>", page)
         self.assertNotRegex(page, r"<img|<script|<link|href=|url\(|\bnan\b|\binf\b")
         charts = re.findall(r"<svg.*?</svg>", page, re.DOTALL)
-        self.assertEqual(len(charts), 7)
+        self.assertEqual(len(charts), 10)
         self.sim(trace, "--report", "chart.svg")
         for chart in (*charts, self.path("chart.svg").read_text()):
             self.assertTrue(xml.etree.ElementTree.fromstring(chart).tag.endswith("svg"))

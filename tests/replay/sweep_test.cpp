@@ -54,11 +54,12 @@ TEST(Sweep, LeavesOutWhatTheTraceCannotGive) {
   EXPECT_TRUE(row.fue);
 }
 
-SimRow live_row(const char* policy, Bytes size, double hits, double dwpd) {
+SimRow live_row(const char* policy, Bytes size, double saved, double dwpd) {
   const Bytes written{static_cast<uint64_t>(dwpd * static_cast<double>(size.count))};
   return {.sim_case = {.policy = policy, .cache_size = size},
           .result = {.cache_size = size, .written = {written}},
-          .read_hit_ratio = hits,
+          .disk_time_saved = saved,
+          .read_hit_ratio = 1 - saved,  // Hits must not decide.
           .dwpd = dwpd,
           .life_years = 5 / dwpd};
 }
