@@ -83,7 +83,7 @@ TEST_F(CatalogTest, AnOverwriteStaysInThePassUnlessDestageHasReadTheOldData) {
   add_logged(1, true);
   const Slot read_already = add_logged(2, true);
   pass(std::chrono::seconds(1));
-  catalog.begin_pass();
+  catalog.begin_pass(VolumeId{});
   catalog.capture(read_already);
 
   EXPECT_TRUE(catalog.is_draining(add(1, true)));
@@ -91,16 +91,16 @@ TEST_F(CatalogTest, AnOverwriteStaysInThePassUnlessDestageHasReadTheOldData) {
   EXPECT_FALSE(catalog.is_draining(rewritten));
   EXPECT_FALSE(catalog[rewritten].captured);
   EXPECT_FALSE(catalog.is_draining(add(3, true)));
-  EXPECT_EQ(catalog.draining(), 1);
-  EXPECT_LE(catalog.draining_since(), dirtied);
+  EXPECT_EQ(catalog.dirty_of(VolumeId{}).draining(), 1);
+  EXPECT_LE(catalog.dirty_of(VolumeId{}).draining_since(), dirtied);
 }
 
 TEST_F(CatalogTest, APostponedBlockJoinsTheNextPass) {
   const Slot slot = add_logged(1, true);
-  catalog.begin_pass();
+  catalog.begin_pass(VolumeId{});
   catalog.postpone(slot);
-  ASSERT_EQ(catalog.draining(), 0);
-  catalog.begin_pass();
+  ASSERT_EQ(catalog.dirty_of(VolumeId{}).draining(), 0);
+  catalog.begin_pass(VolumeId{});
   EXPECT_TRUE(catalog.is_draining(slot));
 }
 
