@@ -20,6 +20,10 @@ struct DiskCost {
   [[nodiscard]] double transfer_seconds(Bytes length) const {
     return static_cast<double>(length.count) / bytes_per_second;
   }
+  /// Whether a seek costs less than a small transfer.
+  [[nodiscard]] bool charges_by_the_byte() const {
+    return to_seconds(latency) < transfer_seconds(16_KiB);
+  }
   bool operator==(const DiskCost&) const = default;
 };
 

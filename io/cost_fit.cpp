@@ -45,6 +45,7 @@ void CostFit::refit() {
   // Apart, because some disks charge sequential requests the latency and some do not.
   compare_sizes(new_seeks_);
   compare_sizes(new_sequential_);
+  ++refits_since_slope_;
   weigh_slopes();
   if (!is_learned()) return;
   fit_latency();
@@ -74,6 +75,7 @@ void CostFit::weigh_slopes() {
   const double variance = squared(1.86 * spread) / static_cast<double>(slopes_.size()) +
                           squared(0.02 * seen) + squared(kLeastSlope / 10);
   slopes_.clear();
+  refits_since_slope_ = 0;
 
   const double change = seen - slope_;
   const bool surprising = squared(change) > 16 * (slope_variance_ + variance);
@@ -91,7 +93,8 @@ void CostFit::weigh_slopes() {
 // the rest, since that errs towards larger reads, whose times settle the matter.
 void CostFit::fit_latency() {
   const double whole = seeks_.median([](Timing timing) { return timing.seconds / timing.bytes; });
-  if (slope_ > whole * (slope_measured_ ? 2 : 0.5)) {
+  const bool outdated = refits_since_slope_ > 2 && slope_ > 2 * whole;
+  if (slope_measured_ ? outdated : slope_ > whole / 2) {
     slope_ = std::max(whole / 2, kLeastSlope);
     slope_variance_ = squared(slope_);
     slope_measured_ = false;
@@ -105,7 +108,7 @@ void CostFit::fit_latency() {
 Bytes CostFit::read_ahead() const {
   constexpr double kFewestReads = 6;
   // With next to no latency, noise decides which reads look quick.
-  if (to_seconds(cost_.latency) < cost_.transfer_seconds(kLeastReadAhead)) return 0_B;
+  if (cost_.charges_by_the_byte()) return 0_B;
   Bytes reach;
   for (size_t i = 0; i < near_reads_.size(); ++i) {
     const NearReads& reads = near_reads_[i];

@@ -66,6 +66,7 @@ class CostFit {
   double slope_ = 1 / cost_.bytes_per_second;
   double slope_variance_ = slope_ * slope_;
   bool slope_measured_ = false;
+  uint64_t refits_since_slope_ = 0;
   double last_surprise_ = 0;
   std::array<NearReads, 7> near_reads_{};  // From kLeastReadAhead to kMostReadAhead.
 };

@@ -11,9 +11,17 @@ constexpr uint64_t kIdleEvidenceLasts = 320;
 
 }  // namespace
 
+void CostLearner::advance_share(Instant now) {
+  const uint64_t in_flight = begun_ - ended_;
+  share_ =
+      in_flight == 0 ? 0 : share_ + to_seconds(now - last_event_) / static_cast<double>(in_flight);
+  last_event_ = now;
+}
+
 CostLearner::Ticket CostLearner::begin_other(Instant now) {
+  advance_share(now);
   const uint64_t number = begun_++;
-  return {.begun = now, .number = number, .found_idle = number == ended_};
+  return {.begun = now, .number = number, .share_at_begin = share_, .found_idle = number == ended_};
 }
 
 CostLearner::Ticket CostLearner::begin(Instant now, Direction direction, Extent extent) {
@@ -31,9 +39,11 @@ CostLearner::Ticket CostLearner::begin(Instant now, Direction direction, Extent 
 
 void CostLearner::end(Instant now, const Ticket& ticket, bool succeeded) {
   constexpr size_t kFirstBatch = 16;
+  advance_share(now);
   const uint64_t place = ended_++;
   ends_[place % ends_.size()] = now;
-  if (succeeded && ticket.length > 0_B && now > ticket.begun) batch_.add({ticket, place});
+  if (succeeded && ticket.length > 0_B && now > ticket.begun)
+    batch_.add({ticket, place, share_ - ticket.share_at_begin});
   if (batch_.size() == 0) return;
   // The batch looks back at `ends_`, so it must not grow old among flushes and failures.
   const bool old = place - batch_.all().front().place >= ends_.size() / 4;
@@ -59,9 +69,12 @@ double CostLearner::slowness(const Ended& request, uint32_t width) const {
          (to_seconds(cost.latency) + cost.transfer_seconds(request.ticket.length));
 }
 
-void CostLearner::learn_width() {
+CostLearner::Batch CostLearner::sort_by_load() {
   if (ended_ - last_idle_place_ > kIdleEvidenceLasts) found_idle_.clear();
-  RecentValues<Ended, kBatch> loaded;
+  if (quickest_.size() > 0 &&
+      ended_ - quickest_.all().front().place > kIdleEvidenceLasts + 2 * kBatch)
+    quickest_.clear();
+  Batch loaded;
   for (const Ended& request : batch_.all()) {
     if (!fits_[raw(request.ticket.direction)].surely_seeks(request.ticket.approach)) continue;
     if (!request.ticket.found_idle) {
@@ -75,21 +88,41 @@ void CostLearner::learn_width() {
     found_idle_.add(request);
     last_idle_place_ = request.place;
   }
-  if (found_idle_.size() == 0 || loaded.size() < 8) return;
+  return loaded;
+}
 
-  const double alone = found_idle_.median([this](const Ended& each) { return slowness(each, 1); });
-  const auto mean = [&](auto figure) {
-    double sum = 0;
-    for (const Ended& request : loaded.all()) sum += figure(request);
-    return sum / static_cast<double>(loaded.size());
+void CostLearner::learn_discipline(const Batch& loaded) {
+  const auto bytes = [](const Ended& each) {
+    return static_cast<double>(each.ticket.length.count);
   };
+  const double usual_bytes = loaded.median(bytes);
+  const auto update = [&](double& explained, auto seconds) {
+    const double usual_seconds = loaded.median(seconds);
+    const double agreement = loaded.mean([&](const Ended& each) {
+      if (bytes(each) == usual_bytes) return 0.5;
+      return (bytes(each) > usual_bytes) == (seconds(each) > usual_seconds) ? 1.0 : 0.0;
+    });
+    explained += (agreement - explained) / 3;
+  };
+  update(sizes_explain_turns_, [this](const Ended& each) { return service_seconds(each, 1); });
+  update(sizes_explain_shares_, [](const Ended& each) { return each.shared_seconds; });
+}
+
+void CostLearner::learn_width(const Batch& loaded) {
+  // No request is served more slowly than it is answered, which corrects a lone one that was late.
+  const auto answer = [this](const Ended& each) { return slowness(each, UINT32_MAX); };
+  if (quickest_.size() == 0 || loaded.median(answer) < quickest_.median(answer)) quickest_ = loaded;
+  const double alone = std::min(found_idle_.median(answer), quickest_.median(answer));
   const auto mean_slowness = [&](uint32_t width) {
-    return mean([&](const Ended& each) { return std::min(slowness(each, width), 4 * alone); });
+    return loaded.mean(
+        [&](const Ended& each) { return std::min(slowness(each, width), 4 * alone); });
   };
+  pace_at_width_ = loaded.mean([this](const Ended& each) { return service_seconds(each, 1); });
+  slow_batches_ = 0;
   // Ends at an even pace mean one at a time, however slow a lone request happened to be.
   const double pace = mean_slowness(1);
   const double crowded =
-      mean([&](const Ended& each) { return slowness(each, 1) <= pace / 4 ? 1 : 0; });
+      loaded.mean([&](const Ended& each) { return slowness(each, 1) <= pace / 4 ? 1 : 0; });
   crowded_ends_ = (crowded_ends_ + crowded) / 2;
   width_ = 1;
   if (crowded_ends_ < 0.1 || pace > 0.6 * alone) return;
@@ -101,13 +134,33 @@ void CostLearner::learn_width() {
   }
 }
 
+// A disk that slows down under load is most often being throttled, and its old width would then
+// pass the queue off as latency.
+void CostLearner::doubt_width(const Batch& loaded) {
+  const double pace = loaded.mean([this](const Ended& each) { return service_seconds(each, 1); });
+  slow_batches_ = pace > 3 * pace_at_width_ ? std::min(slow_batches_ + 1, 3) : 0;
+  if (slow_batches_ == 3 || sizes_explain_turns_ > 0.8) width_ = 1;
+}
+
 void CostLearner::learn_from_batch() {
-  learn_width();
+  if (const Batch loaded = sort_by_load(); loaded.size() >= 8) {
+    learn_discipline(loaded);
+    if (found_idle_.size() > 0) {
+      learn_width(loaded);
+    } else if (width_ > 1) {
+      doubt_width(loaded);
+    }
+  }
+  // Requests that each get a narrow path look the same as those that share a wide one. With no
+  // latency to overlap, it is the link that limits them.
+  const bool shares = (width_ == 1 || cost().charges_by_the_byte()) &&
+                      sizes_explain_shares_ > std::max(0.65, sizes_explain_turns_ + 0.1);
   std::array<bool, 2> taught{};
   for (const Ended& request : batch_.all()) {
     const Ticket& ticket = request.ticket;
-    fits_[raw(ticket.direction)].add(ticket.approach, ticket.length,
-                                     service_seconds(request, width_));
+    fits_[raw(ticket.direction)].add(
+        ticket.approach, ticket.length,
+        shares ? request.shared_seconds : service_seconds(request, width_));
     taught[raw(ticket.direction)] = true;
   }
   batch_.clear();

@@ -15,13 +15,14 @@ namespace tenure {
 /// A disk is taken to serve some number of requests at once, and to queue the rest. A request's
 /// service begins when enough of those before it have ended, so its time in the queue can be taken
 /// off. That number is the one which makes requests under load as quick as those that found the
-/// disk idle.
+/// disk idle. A throttled link is different: it shares itself among all that are in flight.
 class CostLearner {
  public:
   /// What begin() knows of a request. Hand each back to end() once.
   struct Ticket {
     Instant begun;
     uint64_t number = 0;
+    double share_at_begin = 0;
     bool found_idle = false;
     Direction direction = Direction::kRead;
     Approach approach;
@@ -43,15 +44,22 @@ class CostLearner {
 
   struct Ended {
     Ticket ticket;
-    uint64_t place = 0;  ///< In the order of ending.
+    uint64_t place = 0;         ///< In the order of ending.
+    double shared_seconds = 0;  ///< Its service time, if the disk shares itself.
   };
+  using Batch = RecentValues<Ended, kBatch>;
 
   [[nodiscard]] const CostFit& leading_fit() const { return fits_[fits_[0].is_learned() ? 0 : 1]; }
   [[nodiscard]] Instant end_at(uint64_t place) const { return ends_[place % ends_.size()]; }
   [[nodiscard]] double service_seconds(const Ended& request, uint32_t width) const;
   /// A service time over what the present fit expects.
   [[nodiscard]] double slowness(const Ended& request, uint32_t width) const;
-  void learn_width();
+  void advance_share(Instant now);
+  /// The batch's seeks that found the disk busy. Those that found it idle are kept apart.
+  Batch sort_by_load();
+  void learn_discipline(const Batch& loaded);
+  void learn_width(const Batch& loaded);
+  void doubt_width(const Batch& loaded);
   void learn_from_batch();
 
   uint64_t begun_ = 0;
@@ -59,11 +67,19 @@ class CostLearner {
   Offset head_{UINT64_MAX};
   RecentReads reads_;
   std::array<Instant, 1024> ends_{};
-  RecentValues<Ended, kBatch> batch_;
+  Batch batch_;
   RecentValues<Ended, 15> found_idle_;
+  Batch quickest_;  // The recent batch under load that was answered soonest.
   uint64_t last_idle_place_ = 0;
   uint32_t width_ = 1;
-  double crowded_ends_ = 0;      // The share of requests that end right after another.
+  double crowded_ends_ = 0;   // The share of requests that end right after another.
+  double pace_at_width_ = 0;  // Seconds between ends, when the width was learned.
+  int slow_batches_ = 0;
+  Instant last_event_;
+  double share_ = 0;  // The seconds that a request would have got, had it always been in flight.
+  // How often the larger requests are the slower ones, by each account of the disk. Chance is 0.5.
+  double sizes_explain_turns_ = 0.5;
+  double sizes_explain_shares_ = 0.5;
   std::array<CostFit, 2> fits_;  // By Direction.
 };
 

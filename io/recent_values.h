@@ -17,6 +17,14 @@ class RecentValues {
   [[nodiscard]] size_t size() const { return std::min(added_, N); }
   [[nodiscard]] std::span<const T> all() const { return std::span(values_).first(size()); }
 
+  /// The mean of `figure` over the values. Requires at least one.
+  template <typename Figure>
+  [[nodiscard]] double mean(Figure figure) const {
+    double sum = 0;
+    for (const T& value : all()) sum += figure(value);
+    return sum / static_cast<double>(size());
+  }
+
   /// The median of `figure` over the values. Requires at least one.
   template <typename Figure>
   [[nodiscard]] double median(Figure figure) const {

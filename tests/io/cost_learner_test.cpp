@@ -128,6 +128,41 @@ TEST_P(CostLearning, ByTheByte) {
   EXPECT_LT(to_seconds(cost.latency), cost.transfer_seconds(4_KiB));
 }
 
+TEST_P(CostLearning, AWideDiskThatIsThrottledUnderLoad) {
+  disk.width = 16;
+  disk.latency = 200e-6;
+  disk.rate = 1e9;
+  const DiskCost cost = disk.run(2400, depth, [&] {
+    disk.width = 1;
+    disk.latency = 0;
+    disk.rate = 5e6;
+  });
+  EXPECT_NEAR(cost.bytes_per_second / disk.rate, 1, 0.05);
+  EXPECT_LT(to_seconds(cost.latency), cost.transfer_seconds(4_KiB));
+}
+
+TEST_P(CostLearning, ALinkSharedByAllInFlight) {
+  constexpr double kRate = 5e6;
+  std::mt19937_64 random(std::get<1>(GetParam()));
+  std::multimap<double, CostLearner::Ticket> in_flight;  // By `carried` at their end.
+  double carried = 0;  // Bytes, for a request that was in flight throughout.
+  Instant now;
+  for (uint64_t sent = 0; sent < 1500; ++sent) {
+    const Extent extent{Offset{sent << 30U}, blocks_to_bytes(1 + random() % 64)};
+    in_flight.emplace(carried + static_cast<double>(extent.length.count),
+                      disk.learner.begin(now, Direction::kRead, extent));
+    if (in_flight.size() < depth) continue;
+    const auto [due, ticket] = *in_flight.begin();
+    now += Duration(std::llround((due - carried) * static_cast<double>(depth) / kRate * 1e9));
+    carried = due;
+    in_flight.erase(in_flight.begin());
+    disk.learner.end(now, ticket, true);
+  }
+  const DiskCost cost = disk.learner.cost();
+  EXPECT_NEAR(cost.bytes_per_second / kRate, 1, 0.05);
+  EXPECT_LT(to_seconds(cost.latency), cost.transfer_seconds(4_KiB));
+}
+
 TEST_P(CostLearning, ReadingAheadAndThenNot) {
   disk.local = 0.7;
   disk.most_gap = 384_KiB;
@@ -152,6 +187,10 @@ TEST_P(CostLearning, HangsChangeNothing) {
 TEST_P(CostLearning, ASlowFirstRequestDoesNotPassForWidth) {
   disk.hangs_next = true;
   expect_learned(disk.run(1000, depth));
+  disk.learner = {};
+  disk.width = 16;
+  disk.hangs_next = true;
+  EXPECT_LT(to_seconds(disk.run(1000, depth).latency), 2 * disk.latency);
 }
 
 TEST_P(CostLearning, OneSizeGivesTheLatencyAndKeepsTheRate) {
