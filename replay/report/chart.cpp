@@ -86,7 +86,7 @@ struct PlotArea {
       }
     }
     const double range = ceiling - floor;
-    step = range > 0.7 ? 0.2 * std::ceil(range / 2) : range > 0.3 ? 0.1 : range > 0.1 ? 0.05 : 0.02;
+    step = range > 0.7 ? 0.2 : range > 0.3 ? 0.1 : range > 0.1 ? 0.05 : 0.02;
     floor = std::floor(floor / step + 0.05) * step;
     ceiling = std::min(1.0, (std::floor(ceiling / step + 0.1) + 1) * step);
   }

@@ -14,7 +14,7 @@ std::string escape_markup(std::string_view text);
 
 struct ChartPoint {
   double x = 0;  ///< Bytes, on a logarithmic axis. Must be positive.
-  double y = 0;  ///< A share, at most 1.
+  double y = 0;  ///< A share, from -1 to 1.
   std::string tip;
   bool ringed = false;
 };

@@ -162,7 +162,8 @@ class ReportWriter {
     const std::string by_size = html_section(
         "Disk time saved by size",
         "The share of the bare disk's working time that the cache saves, which is what users feel. "
-        "Below 0 the cache does harm. Each policy has the budget that saved the most.",
+        "Below 0 the cache does harm; what is worse than -100% is drawn there. Each policy has the "
+        "budget that saved the most.",
         framed(draw_chart(size_chart(kDiskTimeSaved))));
     return by_size +
            html_section("Disk time saved against wear",
@@ -176,7 +177,7 @@ class ReportWriter {
                                      Measure measure = kReadHits) const {
     const std::string saved =
         row.disk_time_saved ? describe_share(*row.disk_time_saved) + " of disk time saved, " : "";
-    return {static_cast<double>(x.count), (row.*measure.share).value_or(0),
+    return {static_cast<double>(x.count), std::max((row.*measure.share).value_or(0), -1.0),
             fmt::format("{}, {}: {}{} hits, {} written", case_label(row.sim_case),
                         format_bytes(row.sim_case.cache_size), saved,
                         describe_share(row.read_hit_ratio.value_or(0)),
