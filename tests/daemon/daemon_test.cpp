@@ -199,7 +199,9 @@ Snapshot one_day() {
   day.cache.flash.erasures = 50;
   day.cache.flash.dram_block_hits = 100 * 256;
   day.cache.lifetime_written = 500_MiB;
-  day.cache.volumes.push_back({.name = "a", .counters = {.read_hit_bytes = 400_MiB}});
+  day.cache.volumes.push_back({.name = "a",
+                               .counters = {.read_hit_bytes = 400_MiB},
+                               .disk = {.cost_source = DiskCostSource::kLearned}});
   day.detached.push_back({.counters = {.read_hit_bytes = 300_MiB}});
   return day;
 }
