@@ -15,11 +15,12 @@ Task<Result<std::unique_ptr<Cache>>> start_cache(Loop& loop, Device& flash, Supe
                                                  CacheOptions options, Ledger& ledger,
                                                  Instant begun, Status flash_health) {
   Result<std::vector<Binding>> bindings =
-      co_await bind_disks(image, superblock.id, std::move(disks), options, ledger);
+      co_await bind_disks(loop, image, superblock.id, std::move(disks), options, ledger);
   if (!bindings.ok()) co_return bindings.status();
   // Only now, so that a start that is refused leaves an old cache to the release that wrote it.
   if (flash_health.ok()) flash_health = co_await renew_superblock(flash, superblock);
   if (!flash_health.ok() && !options.accept_read_only) co_return flash_health;
+  image.next_epoch = next_epoch(image, *bindings);
   auto engine =
       std::make_unique<Engine>(loop, flash, superblock, image, std::move(options), ledger);
   if (!flash_health.ok()) engine->flash.fail(flash_health);
@@ -76,7 +77,9 @@ Cache::~Cache() = default;
 std::vector<VolumeId> Cache::volumes() const {
   std::vector<VolumeId> ids;
   ids.reserve(engine_->volumes.bound().size());
-  for (const Volume* volume : engine_->volumes.bound()) ids.push_back(volume->id());
+  for (const Volume* volume : engine_->volumes.bound()) {
+    if (!volume->is_absent()) ids.push_back(volume->id());
+  }
   return ids;
 }
 
@@ -88,6 +91,7 @@ Task<WriteOutReport> Cache::destage_all() {
   const std::vector<VolumeId> ids = volumes();
   for (const VolumeId id : ids) {
     if (engine_->volumes.check_attached(id).ok()) report.status.update(co_await flush(id));
+    if (report.status.ok()) co_await engine_->volumes[id].watch.renew();
   }
   co_return report;
 }
@@ -193,6 +197,7 @@ CacheStats Cache::stats() const {
                    .policy_gauges = engine.context.policy->gauges()};
   stats.flash.flushes = engine.flash.flushes();
   for (const Volume* volume : engine.volumes.bound()) {
+    if (volume->is_absent()) continue;
     stats.volumes.push_back(volume->stats());
     stats.cached += stats.volumes.back().cached;
     stats.dirty += stats.volumes.back().dirty;

@@ -132,7 +132,7 @@ Task<Status> Cache::flush(VolumeId id) {
   Status status;
   if (volume.dirty_blocks > 0)
     status = co_await engine.appender.make_durable(Appender::Which::kDirty);
-  if (status.ok()) status = co_await engine.journal.commit(volume.last_dirty_record);
+  if (status.ok()) status = co_await volume.commit(volume.last_dirty_record);
   if (!status.ok()) status = co_await flush_without_flash(engine, volume);
   status.update(co_await volume.flush_client_writes());
   co_return answer(volume, status);

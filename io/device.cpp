@@ -14,6 +14,8 @@ bool is_unreachable(const Status& status) {
   return code == ETIMEDOUT || code == ENOTCONN || code == ENODEV || code == ENXIO;
 }
 
+Task<std::optional<WriteMark>> Device::write_mark() { co_return std::nullopt; }
+
 Task<Status> Device::reset_zone(Offset /*zone*/) { co_return not_zoned(*this); }
 
 Task<Status> Device::finish_zone(Offset /*zone*/) { co_return not_zoned(*this); }

@@ -27,6 +27,15 @@ struct DeviceInfo {
   bool rotational = false;
   /// False for a device that only counts. Its users may skip copies and checksums of blocks.
   bool holds_data = true;
+  /// The identity is only an address, such as a URI or a kernel name, which another disk can take.
+  bool identity_is_hint = false;
+};
+
+/// What the host knows of anyone's writes to a device. Only marks of one scope can be compared.
+struct WriteMark {
+  uint64_t scope = 0;    ///< Not 0. For a counter, which boot and which attachment it belongs to.
+  uint64_t writes = 0;   ///< Changes with each write: a counter, or a file's modification time.
+  uint64_t touches = 0;  ///< Changes also where `writes` was set back, and for harmless reasons.
 };
 
 /// Whether the error is of the whole device, which is gone or silent, and not of some sectors.
@@ -57,6 +66,8 @@ class Device {
 
   /// A value that changes whenever anyone writes the device (a file's modification time), or 0.
   [[nodiscard]] virtual uint64_t change_stamp() const { return 0; }
+  /// Nothing if the host cannot tell. Flush the device first.
+  virtual Task<std::optional<WriteMark>> write_mark();
 
   // Zoned devices only. `zone` is the zone's start.
   virtual Task<Status> reset_zone(Offset zone);

@@ -10,6 +10,7 @@
 #include <cerrno>
 
 #include "io/device_support.h"
+#include "io/write_mark.h"
 
 namespace tenure {
 namespace {
@@ -101,17 +102,15 @@ Task<Status> FileDevice::write_zeroes(Extent extent, bool may_unmap) {
 }
 
 uint64_t FileDevice::change_stamp() const {
-  const int file = is_block_ ? claim_.loop_file.get() : fd();
-  // flush() leaves times out, and one that fell back in a power cut would look like a change. A
-  // descriptor of its own keeps this sync from taking a write error that flush() has to report.
-  const std::string link = "/proc/self/fd/" + std::to_string(file);
-  const FileDescriptor other(open(link.c_str(), O_RDONLY | O_CLOEXEC));
-  if (other) fsync(other.get());
-  struct stat status{};
-  if (fstat(file, &status) != 0 || !S_ISREG(status.st_mode)) return 0;
-  const Duration modified =
-      std::chrono::seconds(status.st_mtim.tv_sec) + Duration(status.st_mtim.tv_nsec);
-  return static_cast<uint64_t>(modified.count());
+  return file_write_mark(is_block_ ? claim_.loop_file.get() : fd()).value_or(WriteMark()).writes;
+}
+
+Task<std::optional<WriteMark>> FileDevice::write_mark() {
+  auto take = [this] {
+    if (claim_.loop_file) return file_write_mark(claim_.loop_file.get());
+    return is_block_ ? block_write_mark(fd()) : file_write_mark(fd());
+  };
+  co_return co_await loop_.run_blocking(take);
 }
 
 }  // namespace tenure

@@ -19,6 +19,7 @@ class FileDevice : public Device {
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
   /// Blocks while it makes the stamp durable, so it is for starts and stops.
   [[nodiscard]] uint64_t change_stamp() const override;
+  Task<std::optional<WriteMark>> write_mark() override;
 
  protected:
   [[nodiscard]] EventLoop& loop() const { return loop_; }

@@ -10,6 +10,7 @@
 
 #include <array>
 #include <cstring>
+#include <string_view>
 
 #include "base/checksum.h"
 #include "io/file_descriptor.h"
@@ -55,7 +56,11 @@ BlockIdentity disk_identity(const SysfsDevice& disk) {
   }};
   for (const auto& [kind, attribute] : kSources) {
     const std::string value = disk.text(attribute);
-    if (!value.empty()) return {.text = fmt::format("{}:{}", kind, value)};
+    if (value.empty()) continue;
+    // Anyone can choose a name, and an array with external metadata has a UUID of zeroes.
+    const bool is_unique =
+        std::string_view(kind) != "dm-name" && value.find_first_not_of("0-:") != std::string::npos;
+    return {.text = fmt::format("{}:{}", kind, value), .follows_disk = is_unique};
   }
   // The bus address is steadier than the kernel's name, and than virtio's own numbering.
   std::error_code no_bus;

@@ -28,6 +28,7 @@ class MeteredDevice final : public Device {
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
   [[nodiscard]] uint64_t change_stamp() const override { return disk_.change_stamp(); }
+  Task<std::optional<WriteMark>> write_mark() override { return disk_.write_mark(); }
 
  private:
   Task<Status> transfer(Direction direction, Extent extent, Task<Status> request);

@@ -28,7 +28,8 @@ NbdDevice::NbdDevice(EventLoop& loop, const std::string& uri, const OpenOptions&
             .identity = bounded_identity(uri),
             .size = traits_.size,
             .sector_size = traits_.sector_size,
-            .rotational = traits_.rotational},
+            .rotational = traits_.rotational,
+            .identity_is_hint = true},
       attempt_ended_(loop) {
   if (traits_.sector_size.count > kBlockSize) {
     throw Failure(fmt::format("{} takes no request under {}; Tenure needs 4 KiB or less", uri,

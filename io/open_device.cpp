@@ -89,13 +89,15 @@ DeviceInfo describe_block_device(const std::string& path, int fd, const SysfsDev
   }
   BlockIdentity identity = block_identity(sysfs);
   if (!identity.follows_disk && options.access == DeviceAccess::kExclusive) {
-    warn_once(path + " has no WWID or serial number, so it is known only by where it is attached");
+    warn_once(path +
+              " has no WWID or serial number, so it is known only by its address and contents");
   }
   DeviceInfo info{.name = path,
                   .identity = std::move(identity.text),
                   .size = Bytes{size} - Bytes{size} % sector_size,
                   .sector_size = sector_size,
-                  .rotational = sysfs.disk().number("queue/rotational") != 0};
+                  .rotational = sysfs.disk().number("queue/rotational") != 0,
+                  .identity_is_hint = !identity.follows_disk};
   if (sysfs.text("queue/zoned") == "host-managed") {
     // The page cache would write out of order.
     if (!set_direct(fd)) throw_errno("cannot use O_DIRECT on the zoned device " + path);

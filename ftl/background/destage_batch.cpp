@@ -138,6 +138,7 @@ Task<> DestageBatch::write_piece(BlockRange piece, BufferPool::Lease buffer, uin
     }
   }
   co_await reader_.load(std::span(sources).first(piece.count), data);
+  const DiskWatch::Writing watched(volume_.watch, piece.extent());
   // The log may still hold the clean copy that a dirty block replaced.
   const Status allowed = co_await volume_.outdate_clean_copies(clean_copies_end);
 

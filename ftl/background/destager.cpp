@@ -76,6 +76,7 @@ Task<WriteOutReport> Destager::destage_all() {
   std::vector<WriteOutReport> reports(kMaxVolumes);
   TaskGroup passes(context_.loop);
   for (const Volume* volume : volumes_.bound()) {
+    if (volume->is_absent()) continue;
     passes.spawn(write_out(of(*volume), reports[raw(volume->id())]));
   }
   co_await passes.wait_for_at_most(0);

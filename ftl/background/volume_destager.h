@@ -53,7 +53,7 @@ class VolumeDestager {
 
  private:
   [[nodiscard]] const DirtyBlocks& dirty() const { return catalog_.dirty_of(volume_.id()); }
-  [[nodiscard]] bool is_running() const { return !context_.stopping && !closed_; }
+  [[nodiscard]] bool is_running() const { return !context_.stopping && !closed_ && !volume_.is_absent(); }
   [[nodiscard]] uint64_t limit_by_share() const;
   [[nodiscard]] uint64_t surplus() const;
   [[nodiscard]] bool is_pass_due() const;

@@ -1,13 +1,16 @@
 #pragma once
 
 #include <chrono>
+#include <functional>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "base/budget_spec.h"
 #include "base/disk_cost.h"
 #include "base/mode.h"
 #include "io/device.h"
+#include "io/disk_survey.h"
 #include "policies/registry.h"
 
 namespace tenure {
@@ -32,8 +35,19 @@ struct CacheOptions {
   Duration max_dirty_age = std::chrono::minutes(5);
   /// In write-back, a sequential run goes to the disk once it is this long. 0 for never.
   Bytes sequential_cutoff = 4_MiB;
-  /// For rescue: keep dirty data although its disk changed, the ledger names another cache, or
-  /// part of the metadata log is lost. With one disk bound and one given, they need not match.
+  /// How long a start may compare clean blocks with disks that nothing else shows to be unchanged.
+  /// Those that are left are dropped, unless `trust_disks`.
+  Duration verify_time = std::chrono::seconds(15);
+  bool trust_disks = false;
+  std::function<Task<DiskSurvey>(Device&)> survey = survey_disk;
+  /// Volumes whose disk was copied or has moved. The disk given under that name takes its place.
+  std::vector<std::string> replace;
+  /// For commands that serve no client: volumes keep their names, and those whose disks are not
+  /// given stay in the cache as they are.
+  bool offline = false;
+  /// For rescue: keep dirty data although its disk changed, the ledger does not vouch for it, or
+  /// part of the metadata log is lost. A disk of another identity is taken for the volume of its
+  /// name, or for the only one without a disk, if its contents bear that out.
   bool force = false;
   /// Drop the blocks, dirty ones too, of bound disks that are not among those given.
   bool forget_missing = false;

@@ -1,192 +1,270 @@
 #include "ftl/disks/binding.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
+#include <array>
 #include <cerrno>
+#include <chrono>
+#include <iterator>
 
 #include "base/log.h"
 #include "base/text.h"
 #include "ftl/disks/fingerprint.h"
+#include "ftl/disks/history.h"
+#include "ftl/disks/pairing.h"
 #include "ftl/disks/volume.h"
+#include "ftl/format/superblock.h"
 
 namespace tenure {
 namespace {
 
 using Trust = Binding::Trust;
 
-Status check_disk(const Backing& disk) {
-  const DeviceInfo& info = disk.device->info();
-  if (disk.name.size() > kMaxNameSize || info.identity.size() > kMaxIdentitySize) {
-    return {ENAMETOOLONG, fmt::format("{}: a volume's name may have {} bytes and its identity {}: "
-                                      "give a shorter one",
-                                      info.name, kMaxNameSize, kMaxIdentitySize)};
-  }
-  if (usable_size(info).count == 0) {
-    return {EINVAL, fmt::format("{} is empty: give it its size first", info.name)};
-  }
-  if (info.size > BlockKey::kMaxVolumeSize) {
-    return {EFBIG, fmt::format("{} is larger than {}, the limit for a backing disk", info.name,
-                               format_bytes(BlockKey::kMaxVolumeSize))};
-  }
-  if (info.zones) {
-    return {EINVAL, fmt::format("{} is zoned, which only the cache device may be", info.name)};
-  }
-  return {};
+/// For comparing clean blocks that other signs have vouched for already.
+constexpr Duration kSpotCheckTime = std::chrono::milliseconds(250);
+
+/// All that is known about one disk and the volume that it is meant for.
+struct Findings {
+  std::optional<LedgerEntry> entry;  ///< Under the disk's identity.
+  History history = History::kUnknown;
+  DiskSurvey survey;
+  DiskSigns signs;
+  Likeness clean;  ///< Of a sample of the clean blocks.
+
+  /// Whether the log has followed all of Tenure's own writes to the disk, as far as is known.
+  bool log_is_whole = true;
+};
+
+/// Most samples agree, so it can be the same disk after some changes.
+bool is_plausible(const Findings& found) {
+  const Likeness& samples =
+      found.signs.landmarks.compared() > 0 ? found.signs.landmarks : found.clean;
+  return found.signs.same_uuid == true || 2 * samples.different <= samples.compared();
 }
 
-Status check_disks(const std::vector<Backing>& disks) {
-  for (auto disk = disks.begin(); disk != disks.end(); ++disk) {
-    if (Status status = check_disk(*disk); !status.ok()) return status;
-    for (auto earlier = disks.begin(); earlier != disk; ++earlier) {
-      if (earlier->name == disk->name) {
-        return {EINVAL,
-                fmt::format("two disks are named \"{}\": give each a name of its own", disk->name)};
-      }
-      if (earlier->device->info().identity == disk->device->info().identity) {
-        return {EINVAL, fmt::format("{} and {} are the same disk: give it once",
-                                    earlier->device->info().name, disk->device->info().name)};
-      }
-    }
-  }
-  return {};
+/// The same without the blocks of zeroes, on which any two new disks agree.
+bool is_recognised(const Findings& found, bool same_size) {
+  if (found.signs.same_uuid) return *found.signs.same_uuid;
+  Likeness samples = found.signs.landmarks;
+  samples += found.clean;
+  if (found.signs.same_fingerprint == false) ++samples.different;
+  return samples.same > 0 ? samples.same >= samples.different : samples.different == 0 && same_size;
 }
 
 class Binder {
  public:
-  Binder(const LogImage& image, CacheId cache, const CacheOptions& options, Ledger& ledger)
-      : image_(image), cache_(cache), options_(options), ledger_(ledger) {}
+  Binder(Loop& loop, const LogImage& image, CacheId cache, const CacheOptions& options,
+         Ledger& ledger)
+      : loop_(loop),
+        image_(image),
+        logs_{LogProgress{image.last.epoch, image.end}},
+        cache_(cache),
+        options_(options),
+        ledger_(ledger) {
+    for (const auto& volume : image.volumes) {
+      if (volume) volumes_.push_back(volume->record);
+    }
+  }
 
   Task<Result<std::vector<Binding>>> run(const std::vector<Backing>& disks) {
-    if (Status status = match(disks); !status.ok()) co_return status;
-    for (Binding& binding : bindings_) {
-      const std::string identity = binding.disk.device != nullptr
-                                       ? binding.disk.device->info().identity
-                                       : binding.record.identity;
-      Result<std::optional<LedgerEntry>> entry = co_await ledger_.load(identity);
-      if (!entry.ok()) co_return entry.status();
-      binding.in_ledger = *entry;
-      Status status =
-          binding.disk.device != nullptr ? check_ledger(binding) : check_missing(binding);
-      if (!status.ok()) co_return status;
-      if (binding.disk.device != nullptr && !binding.is_new) TENURE_CO_TRY(weigh(binding));
+    Result<std::vector<Binding>> paired = pair_disks(volumes_, disks, options_);
+    if (!paired.ok()) co_return paired.status();
+    const bool has_stranger = std::ranges::count(*paired, true, &Binding::is_new) > 0;
+    for (Binding& binding : *paired) {
+      if (binding.disk.device == nullptr) TENURE_CO_TRY(weigh_missing(binding, has_stranger));
     }
-    co_return std::move(bindings_);
+    check_time_ = options_.verify_time / std::max<int64_t>(1, std::ssize(disks));
+    for (Binding& binding : *paired) {
+      if (binding.disk.device != nullptr) TENURE_CO_TRY(weigh(binding));
+    }
+    co_return paired;
   }
 
  private:
-  Status match(const std::vector<Backing>& disks) {
-    std::vector<const LogImage::Volume*> unmatched;
-    for (const auto& volume : image_.volumes) {
-      if (volume) unmatched.push_back(&*volume);
-    }
-    const bool pair_anyway =
-        options_.force && !options_.forget_missing && unmatched.size() == 1 && disks.size() == 1;
-    size_t next_id = 0;
-    for (const Backing& disk : disks) {
-      const auto known = std::ranges::find_if(unmatched, [&](const LogImage::Volume* volume) {
-        return pair_anyway || volume->record.identity == disk.device->info().identity;
-      });
-      if (known != unmatched.end()) {
-        bindings_.push_back({.disk = disk, .record = (*known)->record});
-        unmatched.erase(known);
-        continue;
-      }
-      while (next_id < kMaxVolumes && image_.volumes[next_id]) ++next_id;
-      if (next_id == kMaxVolumes) {
-        return {E2BIG, fmt::format("a cache takes at most {} disks", kMaxVolumes)};
-      }
-      Binding binding{.disk = disk, .trust = Trust::kNothing, .is_new = true};
-      binding.record.id = static_cast<VolumeId>(next_id++);
-      binding.record.name = disk.name;
-      binding.record.identity = disk.device->info().identity;
-      binding.record.size = usable_size(disk.device->info());
-      bindings_.push_back(binding);
-    }
-    for (const LogImage::Volume* volume : unmatched) {
-      bindings_.push_back({.record = volume->record, .trust = Trust::kNothing});
-    }
-    return {};
-  }
-
   [[nodiscard]] Bytes dirty_of(const Binding& binding) const {
     const auto& volume = image_.volumes[raw(binding.record.id)];
     return blocks_to_bytes(volume ? volume->dirty : 0);
   }
 
-  /// Whether the ledger says that the disk has everything and has gone on without this cache.
-  [[nodiscard]] bool was_released(const std::optional<LedgerEntry>& entry) const {
-    return entry == LedgerEntry{.cache = cache_, .missed_writes = true};
+  Task<Status> look_up(const std::string& identity, Binding& binding, Findings& found) {
+    Result<std::optional<LedgerEntry>> entry = co_await ledger_.load(identity);
+    if (!entry.ok()) co_return entry.status();
+    found.entry = *entry;
+    const auto volume = binding.is_new ? std::nullopt : std::optional(binding.record.id);
+    found.history = judge_history(found.entry, cache_, volume, logs_);
+    if (found.entry && found.entry->cache == cache_) {
+      binding.last_epoch = std::max(binding.last_epoch, found.entry->epoch);
+    }
+    co_return Status();
   }
 
-  Status check_missing(const Binding& binding) const {
-    if (options_.forget_missing || was_released(binding.in_ledger)) return {};
-    const Bytes dirty = dirty_of(binding);
-    return {
-        ENXIO,
-        fmt::format("the cache is bound to another disk, \"{}\" ({}), {}: give that disk too, "
-                    "or detach it first, with `tenure detach --missing` if it is lost",
-                    binding.record.name, binding.record.identity,
-                    dirty.count > 0 ? fmt::format("and holds {} that it lacks", format_bytes(dirty))
-                                    : "which has all its data")};
+  [[nodiscard]] static Status older_copy(const std::string& disk) {
+    return {ESTALE,
+            fmt::format("this is an older copy of the cache, or its log has lost its end: "
+                        "a later state may hold dirty data of {}, so use the newest copy. If "
+                        "that is lost, `tenure detach --force` loses its dirty data and "
+                        "keeps the disk as it is, and `tenure flush --force` writes this "
+                        "copy's dirty data, which can overwrite newer data",
+                        disk)};
   }
 
-  Status check_ledger(const Binding& binding) const {
-    const std::string& disk = binding.disk.device->info().name;
-    const std::optional<LedgerEntry>& entry = binding.in_ledger;
-    if (options_.force) return {};
-    if (entry && entry->cache != cache_ && entry->may_be_dirty) {
-      return {EBUSY, fmt::format("cache {} may hold dirty data of {}: detach the disk from that "
-                                 "cache first, with `tenure detach --force` if the cache is gone",
-                                 to_string(entry->cache), disk)};
-    }
-    const bool may_be_dirty = !entry || entry->may_be_dirty;
-    if (image_.lost_pages > 0 && !was_released(binding.in_ledger) &&
-        (may_be_dirty || dirty_of(binding).count > 0)) {
-      return {EBADMSG, fmt::format("the cache's metadata is damaged ({} flushed pages are lost), "
-                                   "and it may hold dirty data of {}: `tenure check` lists what is "
-                                   "left, and `tenure flush --force` writes that out",
-                                   image_.lost_pages, disk)};
-    }
-    return {};
-  }
-
-  Task<Status> weigh(Binding& binding) {
-    const DeviceInfo& disk = binding.disk.device->info();
-    const std::optional<LedgerEntry>& entry = binding.in_ledger;
-    bool released = was_released(binding.in_ledger);
-    if (!released && disk.identity != binding.record.identity) {
-      // A copy stands in for the disk, which may have gone on without the cache before it was
-      // copied.
-      Result<std::optional<LedgerEntry>> original = co_await ledger_.load(binding.record.identity);
-      if (!original.ok()) co_return original.status();
-      released = was_released(*original);
-    }
-    if (released) {
-      log_warning("{} went on without the cache, which starts cold for it", disk.name);
+  Task<Status> weigh_missing(Binding& binding, bool has_stranger) {
+    const VolumeRecord& record = binding.record;
+    Findings found;
+    TENURE_CO_TRY(look_up(record.identity, binding, found));
+    if (options_.forget_missing || found.history == History::kReleased) {
       binding.trust = Trust::kNothing;
       co_return Status();
     }
-    if (usable_size(disk) < binding.record.size) {
-      co_return Status(EINVAL, fmt::format("{} has shrunk from {} to {}: restore its size, then "
-                                           "detach it before you shrink it",
-                                           disk.name, format_bytes(binding.record.size),
-                                           format_bytes(disk.size)));
+    const Bytes dirty = dirty_of(binding);
+    if (!options_.offline || has_stranger) {
+      co_return Status(
+          ENXIO,
+          fmt::format("the cache is bound to another disk, \"{0}\" ({1}), {2}: give that disk "
+                      "too. If it was copied or has a new address, give `--backing {0}=NEW "
+                      "--replace {0}`. If it is lost, `tenure detach --missing` forgets it{3}",
+                      record.name, record.identity,
+                      dirty > 0_B ? "and holds " + format_bytes(dirty) + " that it lacks"
+                                  : "which has all its data",
+                      dirty > 0_B ? ", and loses that data" : ""));
     }
-    // After a crash, only the ledger can say that the cache missed no write.
-    const bool vouched =
-        image_.lost_pages == 0 && (entry ? !entry->missed_writes : image_.last.stopped);
-    binding.changed = (entry && entry->cache != cache_) || disk.identity != binding.record.identity;
-    if (!binding.changed) {
-      binding.changed =
-          co_await disk_has_changed(*binding.disk.device, image_, binding.record, vouched);
+    if (Status status = check_log(binding, found); !status.ok()) co_return status;
+    if (dirty > 0_B) {
+      log_warning("the disk of \"{}\" is not given, so its {} of dirty data stay on the cache",
+                  record.name, format_bytes(dirty));
     }
-    if (binding.changed && dirty_of(binding).count > 0 && !options_.force) {
-      co_return Status(ESTALE, fmt::format("{} was changed while the cache held {} of dirty data "
-                                           "for it: `tenure flush --force` writes that over the "
-                                           "changes, and `tenure detach --force` gives it up",
-                                           disk.name, format_bytes(dirty_of(binding))));
+    // Any other entry is left behind by this start, which then counts as one made elsewhere.
+    if (found.history == History::kCurrent || found.history == History::kMissedWrites) {
+      binding.first_entry = found.entry;
     }
+    // This start would hide from the next that the volume's records are incomplete.
+    if (binding.first_entry && image_.lost_pages > 0) binding.first_entry->missed_writes = true;
+    if (!binding.first_entry || image_.lost_pages > 0) binding.trust = Trust::kDirtyOnly;
+    co_return Status();
+  }
+
+  Task<Status> weigh(Binding& binding) {
+    Device& device = *binding.disk.device;
+    Findings found;
+    TENURE_CO_TRY(look_up(device.info().identity, binding, found));
+    if (Status status = check_other_cache(binding, found); !status.ok()) co_return status;
+    if (device.info().identity != binding.record.identity) {
+      TENURE_CO_TRY(add_history_of_original(binding, found));
+    }
+    if (Status status = check_log(binding, found); !status.ok()) co_return status;
+    if (device.info().holds_data) {
+      if (binding.is_new || device.info().identity != binding.record.identity) {
+        TENURE_CO_TRY(refuse_a_cache(device));
+      }
+      found.survey = co_await options_.survey(device);
+      binding.evidence = co_await gather_evidence(device, found.survey);
+    }
+    if (binding.is_new || found.history == History::kReleased) {
+      if (!binding.is_new) warn_of_release(binding);
+      binding.trust = Trust::kNothing;
+    } else {
+      TENURE_CO_TRY(examine(binding, found));
+    }
+    if (!binding.is_new) binding.first_entry = first_entry(binding, found);
+    co_return Status();
+  }
+
+  static Task<Status> refuse_a_cache(Device& disk) {
+    const Result<Superblock> cache = co_await read_superblock(disk);
+    const int code = cache.status().code();
+    if (!cache.ok() && code != ENOTSUP && code != EBADMSG) co_return Status();
+    co_return Status(EINVAL,
+                     fmt::format("{} is a Tenure cache, and cannot be a backing disk: check "
+                                 "the path. Zeroing its first MiB makes it a disk, and "
+                                 "loses any dirty data in it",
+                                 disk.info().name));
+  }
+
+  [[nodiscard]] Status check_other_cache(const Binding& binding, const Findings& found) const {
+    if (!found.entry || found.history != History::kOtherCache) return {};
+    const DeviceInfo& disk = binding.disk.device->info();
+    const std::string other = to_string(found.entry->cache);
+    const bool replaces = disk.identity != binding.record.identity;
+    if (found.entry->may_be_dirty && (replaces || binding.is_new || !options_.force)) {
+      return {EBUSY, fmt::format("cache {} may hold dirty data of {}: detach the disk from that "
+                                 "cache first. If that cache is gone, `tenure detach --force "
+                                 "--backing` frees the disk and loses that data",
+                                 other, disk.name)};
+    }
+    if (!replaces || found.entry->is_released()) return {};
+    return {ENXIO, fmt::format("{} is a disk of cache {}, so it is not taken for that of \"{}\": "
+                               "check the path, or detach it from that cache first",
+                               disk.name, other, binding.record.name)};
+  }
+
+  /// The original may have gone on without the cache before it was copied.
+  Task<Status> add_history_of_original(Binding& binding, Findings& found) {
+    Findings original;
+    TENURE_CO_TRY(look_up(binding.record.identity, binding, original));
+    const bool has_own = found.entry && found.entry->cache == cache_ &&
+                         found.entry->volume == binding.record.id &&
+                         found.history != History::kUnknown;
+    if (!has_own) {
+      found.entry = original.entry;
+      found.history = original.history;
+    } else if (original.history != History::kUnknown) {
+      found.history = std::max(found.history, original.history);
+    }
+    co_return Status();
+  }
+
+  [[nodiscard]] Status check_log(const Binding& binding, const Findings& found) const {
+    if (found.history == History::kReleased) return {};
+    const std::string& disk =
+        binding.disk.device != nullptr ? binding.disk.device->info().name : binding.record.name;
+    const bool may_be_dirty = !found.entry || found.entry->may_be_dirty || dirty_of(binding) > 0_B;
+    if (image_.lost_pages > 0 && may_be_dirty && !options_.force) {
+      return {EBADMSG,
+              fmt::format("the cache's metadata is damaged ({} flushed pages are lost), and it may "
+                          "hold dirty data of {}: `tenure check` lists what is left, and `tenure "
+                          "flush --force` writes that out, which can overwrite newer data",
+                          image_.lost_pages, disk)};
+    }
+    const bool forced = options_.force && !binding.is_new;
+    return found.history == History::kOlderCopy && !forced ? older_copy(disk) : Status();
+  }
+
+  void warn_of_release(const Binding& binding) const {
+    const Bytes dirty = dirty_of(binding);
+    log_warning("{} went on without this state of the cache, which starts cold for it{}",
+                binding.disk.device->info().name,
+                dirty > 0_B ? " and drops " + format_bytes(dirty) + " of outdated dirty data" : "");
+  }
+
+  Task<Status> examine(Binding& binding, Findings& found) {
+    using Host = DiskSigns::Host;
+    Device& device = *binding.disk.device;
+    if (usable_size(device.info()) < binding.record.size) {
+      co_return Status(EINVAL,
+                       fmt::format("{} has shrunk from {} to {}, or is another disk: restore "
+                                   "its size, then detach it before you shrink it",
+                                   device.info().name, format_bytes(binding.record.size),
+                                   format_bytes(device.info().size)));
+    }
+    if (!device.info().holds_data) co_return Status();
+    found.log_is_whole = image_.lost_pages == 0 && found.history != History::kMissedWrites &&
+                         found.history != History::kOlderCopy;
+    found.signs = co_await read_signs(device, binding.record, binding.evidence);
+    // After a crash, only the ledger or the host can say that the cache missed no write.
+    const bool is_shown =
+        found.signs.host == Host::kUnwritten || found.signs.host == Host::kUntouched;
+    const bool vouched = found.log_is_whole &&
+                         (found.history != History::kUnknown || image_.last.stopped || is_shown);
+    if (vouched) found.clean = co_await sample_clean_blocks(device, image_, binding.record.id);
+    binding.changed = found.history == History::kOtherCache || found.clean.different > 0 ||
+                      (found.log_is_whole && found.signs.show_change());
+    TENURE_CO_TRY(check_same_disk(binding, found));
+    if (vouched && !binding.changed) co_await check_clean(binding, found);
+    if (Status status = check_dirty(binding, found.history, is_shown); !status.ok())
+      co_return status;
     if (binding.changed || !vouched) {
-      log_warning("{} {}, so the cache's clean blocks for it are dropped", disk.name,
+      log_warning("{} {}, so the cache's clean blocks for it are dropped", device.info().name,
                   binding.changed ? "was changed while Tenure was stopped"
                                   : "may have taken writes that the cache missed");
       binding.trust = Trust::kDirtyOnly;
@@ -194,21 +272,173 @@ class Binder {
     co_return Status();
   }
 
+  /// Where the identity does not prove that this is the volume's disk, the contents must.
+  Task<Status> check_same_disk(const Binding& binding, const Findings& found) const {
+    const DeviceInfo& disk = binding.disk.device->info();
+    const VolumeRecord& record = binding.record;
+    const bool replaces = disk.identity != record.identity;
+    if (!replaces && !disk.identity_is_hint) co_return Status();
+    if (found.signs.landmarks.unreadable > found.signs.landmarks.compared()) {
+      co_return Status(EIO, disk.name + " cannot be read, so it is not known which disk it is");
+    }
+    const bool same_size = usable_size(disk) == record.size;
+    const bool differs = found.signs.show_change() || found.clean.different > 0;
+    bool accepted = false;
+    if (binding.named_by_operator && options_.force) {
+      accepted = is_plausible(found) || !found.log_is_whole;
+    } else if (binding.named_by_operator && replaces) {
+      accepted = !differs;
+    } else if (replaces) {
+      accepted = is_recognised(found, same_size);
+    } else if (!differs || (!found.log_is_whole && dirty_of(binding) == 0_B)) {
+      accepted = true;
+    } else {
+      const bool is_anothers = co_await fits_another_volume(binding);
+      accepted = !is_anothers && is_plausible(found) && found.signs.same_uuid != false &&
+                 (same_size || is_recognised(found, false));
+    }
+    co_return accepted ? Status() : not_its_disk(binding, found);
+  }
+
+  Task<bool> fits_another_volume(const Binding& binding) const {
+    for (const VolumeRecord& other : volumes_) {
+      if (other.id == binding.record.id) continue;
+      const DiskSigns signs = co_await read_signs(*binding.disk.device, other, binding.evidence);
+      if (signs.landmarks.same > 0 && signs.landmarks.different == 0) co_return true;
+    }
+    co_return false;
+  }
+
+  [[nodiscard]] Status not_its_disk(const Binding& binding, const Findings& found) const {
+    const std::string& name = binding.record.name;
+    std::string advice;
+    if (dirty_of(binding) == 0_B) {
+      advice =
+          ". If it is meant to be another, run `tenure detach --force` on it first; this cache "
+          "has no dirty data for it to lose";
+    } else if (is_plausible(found) || !found.log_is_whole) {
+      advice = fmt::format(
+          ". If it is the right disk and was changed, `tenure flush --force "
+          "--backing {0}=DISK --replace {0}` writes the dirty data over the "
+          "changes, which loses them",
+          name);
+    }
+    Likeness samples = found.signs.landmarks;
+    samples += found.clean;
+    return {EMEDIUMTYPE,
+            fmt::format("{} does not match the disk of volume \"{}\" ({}, where {} of {} sampled "
+                        "blocks differ): give the right disk{}",
+                        binding.disk.device->info().name, name, format_bytes(binding.record.size),
+                        samples.different, samples.compared(), advice)};
+  }
+
+  /// Compares clean blocks with the disk, for long unless other signs vouch for all of them.
+  Task<> check_clean(Binding& binding, const Findings& found) {
+    const DiskEvidence then = DiskEvidence::decode(binding.record.evidence);
+    for (const DiskSurvey::Tenant& tenant : found.survey.tenants) {
+      const std::optional<uint32_t> before = then.checksum_of(tenant.superblock);
+      if (found.history == History::kCurrent && before &&
+          before == binding.evidence.checksum_of(tenant.superblock)) {
+        std::ranges::copy(tenant.extents, std::back_inserter(binding.unmounted));
+      }
+    }
+    std::ranges::sort(binding.unmounted, {}, &Extent::offset);
+    const bool is_sure = found.signs.host == DiskSigns::Host::kUntouched || options_.trust_disks;
+    const Duration time = is_sure || is_mostly_vouched_for(binding) ? kSpotCheckTime : check_time_;
+    const CleanBlockCheck check =
+        co_await check_clean_blocks(loop_, *binding.disk.device, image_, binding.record.id,
+                                    loop_.now() + std::min(time, check_time_));
+    binding.changed = check.differs;
+    if (is_sure || check.differs) co_return;
+    binding.unchecked_from = check.unchecked_from;
+    if (!check.unchecked_from || time == kSpotCheckTime) co_return;
+    log_warning(
+        "nothing shows that all of {} is unchanged, and not every cached block could be "
+        "compared with it, so the rest are dropped; see --verify-time and --trust-disks",
+        binding.disk.device->info().name);
+  }
+
+  /// Whether so few clean blocks lie outside the unmounted filesystems that it is cheaper to drop
+  /// them than to wait for a comparison.
+  [[nodiscard]] bool is_mostly_vouched_for(Binding binding) const {
+    if (binding.unmounted.empty()) return false;
+    binding.unchecked_from = Slot{};
+    uint64_t inside = 0;
+    uint64_t outside = 0;
+    for (Slot slot{}; raw(slot) < image_.index.slots(); slot = slot + 1) {
+      const BlockIndex::Entry& entry = image_.index[slot];
+      if (!entry.used() || entry.dirty || entry.key().volume() != binding.record.id) continue;
+      ++(binding.vouches_for(slot, entry.key()) ? inside : outside);
+    }
+    return outside <= inside / 100;
+  }
+
+  [[nodiscard]] Status check_dirty(const Binding& binding, History history, bool is_shown) const {
+    const Bytes dirty = dirty_of(binding);
+    if (dirty == 0_B || options_.force) return {};
+    const std::string& disk = binding.disk.device->info().name;
+    if (binding.changed) {
+      return {ESTALE,
+              fmt::format("{} was changed while the cache held {} of dirty data for it, and "
+                          "one of the two must be lost: `tenure flush --force` writes the "
+                          "dirty data over the changes, and `tenure detach --force` gives "
+                          "it up",
+                          disk, format_bytes(dirty))};
+    }
+    if (history != History::kUnknown || is_shown) return {};
+    return {ESTALE, fmt::format("the state directory has no record of {} with this cache, so the "
+                                "cache's {} of dirty data may be older than the disk: give the "
+                                "--state-dir that the daemon used. If that is lost, `tenure flush "
+                                "--force` writes the data out, which can overwrite newer data, and "
+                                "`tenure detach --force` loses it",
+                                disk, format_bytes(dirty))};
+  }
+
+  // The first new log page hides the evidence that made blocks untrusted. So the verdict goes into
+  // the ledger before it, in case a crash comes before the blocks are dropped.
+  [[nodiscard]] LedgerEntry first_entry(const Binding& binding, const Findings& found) const {
+    const bool stays_dirty = binding.trust != Trust::kNothing && dirty_of(binding) > 0_B;
+    LedgerEntry entry{.cache = cache_,
+                      .may_be_dirty = stays_dirty,
+                      .missed_writes = binding.trust != Trust::kAll,
+                      .volume = binding.record.id,
+                      .reached = {logs_.begin(), logs_.end()}};
+    if (found.entry && found.history == History::kOlderCopy) {
+      entry.may_be_dirty = true;
+      entry.reached = found.entry->reached;
+    }
+    return entry;
+  }
+
+  Loop& loop_;
   const LogImage& image_;
+  std::array<LogProgress, 1> logs_;
   CacheId cache_;
   const CacheOptions& options_;
   Ledger& ledger_;
-  std::vector<Binding> bindings_;
+  std::vector<VolumeRecord> volumes_;
+  Duration check_time_{};  // For each disk.
 };
 
 }  // namespace
 
-Task<Result<std::vector<Binding>>> bind_disks(const LogImage& image, CacheId cache,
+bool Binding::vouches_for(Slot slot, BlockKey key) const {
+  if (!unchecked_from || slot < *unchecked_from) return true;
+  const auto after = std::ranges::upper_bound(unmounted, key.offset(), {}, &Extent::offset);
+  return after != unmounted.begin() && key.offset() + blocks_to_bytes(1) <= std::prev(after)->end();
+}
+
+Task<Result<std::vector<Binding>>> bind_disks(Loop& loop, const LogImage& image, CacheId cache,
                                               std::vector<Backing> disks,
                                               const CacheOptions& options, Ledger& ledger) {
-  if (Status status = check_disks(disks); !status.ok()) co_return status;
-  Binder binder(image, cache, options, ledger);
+  Binder binder(loop, image, cache, options, ledger);
   co_return co_await binder.run(disks);
+}
+
+uint64_t next_epoch(const LogImage& image, const std::vector<Binding>& bindings) {
+  uint64_t epoch = image.next_epoch;
+  for (const Binding& binding : bindings) epoch = std::max(epoch, binding.last_epoch + 1);
+  return epoch;
 }
 
 }  // namespace tenure

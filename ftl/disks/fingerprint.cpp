@@ -1,11 +1,14 @@
 #include "ftl/disks/fingerprint.h"
 
 #include <algorithm>
+#include <array>
 #include <vector>
 
 #include "base/checksum.h"
 #include "base/large_array.h"
 #include "base/random.h"
+#include "io/buffer_pool.h"
+#include "io/task_group.h"
 
 namespace tenure {
 namespace {
@@ -26,24 +29,53 @@ std::vector<Extent> fingerprint_extents(Bytes size) {
   return extents;
 }
 
+bool is_trusted_clean(const LogImage& image, VolumeId volume, Slot slot) {
+  const BlockIndex::Entry& entry = image.index[slot];
+  return entry.used() && !entry.dirty && entry.key().volume() == volume &&
+         !image.in_doubt(entry.key());
+}
+
 std::vector<Slot> clean_samples(const LogImage& image, VolumeId volume) {
-  const auto is_trusted = [&](Slot slot) {
-    const BlockIndex::Entry& entry = image.index[slot];
-    return entry.valid == SectorMask::kAll && !entry.dirty && entry.key().volume() == volume &&
-           !image.in_doubt(entry.key());
+  const auto is_sample = [&](Slot slot) {
+    return image.index[slot].valid == SectorMask::kAll && is_trusted_clean(image, volume, slot);
   };
   std::vector<Slot> samples;
   for (uint64_t block = 0; block < kHeadSample.count / kBlockSize; ++block) {
     const std::optional<Slot> slot = image.index.find(BlockKey(volume, block));
-    if (slot && is_trusted(*slot)) samples.push_back(*slot);
+    if (slot && is_sample(*slot)) samples.push_back(*slot);
   }
   const uint64_t stretch = std::max<uint64_t>(1, image.index.slots() / kSpreadSamples);
   for (uint64_t at = 0; at < image.index.slots(); ++at) {
-    if (!is_trusted(Slot{} + at)) continue;
+    if (!is_sample(Slot{} + at)) continue;
     samples.push_back(Slot{} + at);
     at += stretch - 1;
   }
   return samples;
+}
+
+/// Compares blocks that are neighbours both on flash and on the disk, one for each of `buffer`.
+Task<> check_clean_run(Device& disk, const LogImage& image, Slot first, BufferPool::Lease buffer,
+                       CleanBlockCheck& check) {
+  const Status status = co_await disk.read(image.index[first].key().offset(), buffer.span());
+  if (!status.ok()) {
+    check.unchecked_from = std::min(first, check.unchecked_from.value_or(first));
+    co_return;
+  }
+  for (size_t i = 0; i < buffer.span().size() / kBlockSize; ++i) {
+    const BlockIndex::Entry& entry = image.index[first + i];
+    const auto block = buffer.span().subspan(i * kBlockSize).first<kBlockSize>();
+    zero_sectors(~entry.valid, block);
+    check.differs |= crc32c(block) != entry.value;
+  }
+}
+
+DiskSigns::Host host_sign(const std::optional<WriteMark>& then,
+                          const std::optional<WriteMark>& now) {
+  using Host = DiskSigns::Host;
+  if (!then || !now || then->scope != now->scope) return Host::kSilent;
+  if (then->writes != now->writes) return Host::kWritten;
+  if (then->touches != now->touches) return Host::kUnwritten;
+  return Host::kUntouched;
 }
 
 }  // namespace
@@ -61,25 +93,92 @@ Task<std::optional<Fingerprint>> take_fingerprint(Device& disk, Bytes size) {
   co_return fingerprint;
 }
 
-Task<bool> disk_has_changed(Device& disk, const LogImage& image, VolumeRecord record,
-                            bool trust_clean) {
-  if (image.last.stopped && record.fingerprint) {
-    const std::optional<Fingerprint> now = co_await take_fingerprint(disk, record.size);
-    // Growing a file changes its stamp, and none of its old contents.
-    const bool grew = disk.info().size >= record.size + disk.info().sector_size;
-    if (now && (now->checksum != record.fingerprint->checksum ||
-                (!grew && now->change_stamp != record.fingerprint->change_stamp))) {
-      co_return true;
+void Likeness::count(uint32_t expected, std::optional<uint32_t> found) {
+  static const uint32_t kOfZeroes = crc32c(std::array<std::byte, kBlockSize>{});
+  if (!found) {
+    ++unreadable;
+  } else if (*found != expected) {
+    ++different;
+  } else {
+    ++(expected == kOfZeroes ? blank : same);
+  }
+}
+
+Likeness& Likeness::operator+=(const Likeness& other) {
+  same += other.same;
+  blank += other.blank;
+  different += other.different;
+  unreadable += other.unreadable;
+  return *this;
+}
+
+Task<DiskSigns> read_signs(Device& disk, const VolumeRecord& record, const DiskEvidence& now) {
+  using Host = DiskSigns::Host;
+  const DeviceInfo& info = disk.info();
+  const DiskEvidence then = DiskEvidence::decode(record.evidence);
+  DiskSigns signs;
+  for (const Landmark& landmark : then.landmarks) {
+    std::optional<uint32_t> found = now.checksum_of(landmark.block);
+    if (!found) found = co_await read_checksum(disk, landmark.block);
+    if (landmark.checksum) signs.landmarks.count(*landmark.checksum, found);
+  }
+  if (then.uuid != 0 && now.uuid != 0) signs.same_uuid = then.uuid == now.uuid;
+
+  // Growing a file changes its times, and none of its old contents.
+  const bool asks_host =
+      info.identity == record.identity && info.size < record.size + info.sector_size;
+  if (asks_host) signs.host = host_sign(then.mark, co_await disk.write_mark());
+  // A host that does not know which disk it has cannot know who else writes it.
+  if (info.identity_is_hint && signs.host != Host::kWritten) signs.host = Host::kSilent;
+  if (!record.fingerprint || info.size < record.size) co_return signs;
+  const Fingerprint recorded = *record.fingerprint;
+  const std::optional<Fingerprint> taken = co_await take_fingerprint(disk, record.size);
+  if (!taken) co_return signs;
+  signs.same_fingerprint = taken->checksum == recorded.checksum;
+  // Version 1 has no write mark.
+  if (asks_host && !then.mark && recorded.change_stamp != 0) {
+    signs.host = taken->change_stamp == recorded.change_stamp ? Host::kUntouched : Host::kWritten;
+  }
+  co_return signs;
+}
+
+Task<Likeness> sample_clean_blocks(Device& disk, const LogImage& image, VolumeId volume) {
+  Likeness likeness;
+  const std::vector<Slot> samples = clean_samples(image, volume);
+  for (const Slot slot : samples) {
+    const BlockIndex::Entry& entry = image.index[slot];
+    likeness.count(entry.value, co_await read_checksum(disk, entry.key().block()));
+  }
+  co_return likeness;
+}
+
+Task<CleanBlockCheck> check_clean_blocks(Loop& loop, Device& disk, const LogImage& image,
+                                         VolumeId volume, Instant deadline) {
+  constexpr size_t kRunsAtOnce = 16;
+  constexpr uint64_t kLongestRun = 64;
+  const uint64_t slots = image.index.slots();
+  BufferPool buffers(loop, blocks_to_bytes(std::min(kRunsAtOnce * kLongestRun, slots)));
+  CleanBlockCheck check;
+  TaskGroup runs(loop);
+  for (uint64_t begin = 0, end = 1; begin < slots && !check.differs && !check.unchecked_from;
+       begin = end++) {
+    const Slot first = Slot{} + begin;
+    if (!is_trusted_clean(image, volume, first)) continue;
+    while (end < slots && end - begin < kLongestRun &&
+           is_trusted_clean(image, volume, Slot{} + end) &&
+           image.index[Slot{} + end].key() == image.index[first].key() + (end - begin)) {
+      ++end;
     }
-    if (now && !grew) co_return false;
+    co_await runs.wait_for_at_most(kRunsAtOnce - 1);
+    if (loop.now() >= deadline) {
+      check.unchecked_from = check.unchecked_from.value_or(first);
+      break;
+    }
+    BufferPool::Lease buffer = co_await buffers.acquire((end - begin) * kBlockSize);
+    runs.spawn(check_clean_run(disk, image, first, std::move(buffer), check));
   }
-  if (!trust_clean) co_return false;
-  AlignedBuffer block(kBlockSize);
-  for (const Slot slot : clean_samples(image, record.id)) {
-    const Status status = co_await disk.read(image.index[slot].key().offset(), block.span());
-    if (status.ok() && crc32c(block.span()) != image.index[slot].value) co_return true;
-  }
-  co_return false;
+  co_await runs.wait_for_at_most(0);
+  co_return check;
 }
 
 }  // namespace tenure

@@ -1,5 +1,6 @@
 #include "ftl/disks/volume.h"
 
+#include <algorithm>
 #include <cerrno>
 #include <utility>
 
@@ -10,11 +11,15 @@ namespace tenure {
 Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk)
     : intents(context, journal, record),
       requests(context.loop),
+      watch(context, flash, journal, disk, DiskEvidence::decode(record.evidence),
+            {requests, [this] { return journal_.append(this->record()); },
+             [this] { return flush(flush_failures()); }}),
       context_(context),
       flash_(flash),
       journal_(journal),
       record_(std::move(record)),
-      ledger_mutex_(context.loop) {
+      ledger_mutex_(context.loop),
+      notes_(context, journal, record_.identity) {
   if (disk == nullptr) return;
   disk_ = std::make_unique<MeteredDevice>(context.loop, *disk, context.options.disk_cost);
   flushes_.emplace(context.loop, *disk_);
@@ -23,6 +28,7 @@ Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord re
 VolumeRecord Volume::record() const {
   VolumeRecord record = record_;
   record.intents = intents.regions();
+  record.evidence = watch.evidence().encode();
   return record;
 }
 
@@ -91,8 +97,15 @@ Task<Status> Volume::flush_client_writes() {
   co_return lost_writes_;
 }
 
+Task<Status> Volume::commit(LogPosition position) {
+  if (notes_.covers(position)) co_return Status();
+  TENURE_CO_TRY(journal_.commit(position));
+  co_await notes_.note(position);
+  co_return Status();
+}
+
 Task<Status> Volume::outdate_clean_copies(LogPosition position) {
-  const Status status = co_await journal_.commit(position);
+  const Status status = co_await commit(std::max(position, watch.must_be_durable()));
   if (!flash_.failed()) co_return status;
   co_return co_await update_ledger();
 }
@@ -112,7 +125,11 @@ Task<Status> Volume::update_ledger() {
   while (in_ledger_ != wanted_ledger_entry()) {
     const LedgerEntry entry = wanted_ledger_entry();
     in_ledger_.reset();
-    TENURE_CO_TRY(context_.ledger.store(record_.identity, entry));
+    LedgerEntry stored = entry;
+    stored.volume = id();
+    stored.epoch = journal_.epoch();
+    stored.reached.push_back(journal_.durable_progress());
+    TENURE_CO_TRY(context_.ledger.store(record_.identity, stored));
     in_ledger_ = entry;
   }
   co_return Status();

@@ -9,7 +9,9 @@
 #include "ftl/common/ledger.h"
 #include "ftl/common/options.h"
 #include "ftl/common/stats.h"
+#include "ftl/disks/disk_watch.h"
 #include "ftl/disks/intent_map.h"
+#include "ftl/disks/progress_notes.h"
 #include "ftl/disks/run_detector.h"
 #include "ftl/ssd/flash.h"
 #include "ftl/ssd/journal.h"
@@ -27,12 +29,13 @@ inline Bytes usable_size(const DeviceInfo& disk) {
 /// One backing disk, and what the cache knows about it.
 class Volume {
  public:
-  /// `disk` is null for a volume that is only being forgotten.
+  /// `disk` is null for a volume that is absent, or is only being forgotten.
   Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk);
 
   [[nodiscard]] VolumeId id() const { return record_.id; }
   [[nodiscard]] const std::string& name() const { return record_.name; }
   [[nodiscard]] Bytes size() const { return record_.size; }
+  [[nodiscard]] bool is_absent() const { return disk_ == nullptr; }
   [[nodiscard]] Device& disk() const { return *disk_; }
   /// What a request to the disk costs, as far as is known now.
   [[nodiscard]] DiskCost cost() const { return disk_ ? disk_->cost() : DiskCost(); }
@@ -63,20 +66,26 @@ class Volume {
   [[nodiscard]] uint64_t flush_failures() const { return flushes_->failures(); }
   Task<Status> flush(uint64_t failures_before);
 
+  /// Commits records that clients will rely on, and tells the ledger that the log has them.
+  Task<Status> commit(LogPosition position);
   /// Call before a disk write that makes clean copies stale, with the position of the records that
   /// invalidate them. Commits those or, if the cache has failed, sets `missed_writes` in the
   /// ledger.
   Task<Status> outdate_clean_copies(LogPosition position);
   /// Brings the ledger up to date with the mode, the dirty data and the health of the cache.
   Task<Status> update_ledger();
-  /// Takes the entry as what the ledger holds already.
-  void assume_ledger(std::optional<LedgerEntry> entry) { in_ledger_ = entry; }
+  /// The same, but stores the entry even if only the log's progress has changed.
+  Task<Status> rewrite_ledger() {
+    in_ledger_.reset();
+    return update_ledger();
+  }
   /// Whether write-back may make a block dirty now.
   [[nodiscard]] bool accepts_dirty() const;
 
   std::function<void()> on_lost_writes;
   IntentMap intents;
   Gate requests;
+  DiskWatch watch;
   RunDetector read_runs;
   RunDetector write_runs;
   VolumeCounters counters;
@@ -100,8 +109,9 @@ class Volume {
   uint64_t client_writes_ended_ = 0;
   uint64_t client_writes_flushed_ = 0;
   Status lost_writes_;
-  std::optional<LedgerEntry> in_ledger_;  // Nothing while it is uncertain.
+  std::optional<LedgerEntry> in_ledger_;  // Its flags. Nothing while they are uncertain.
   Mutex ledger_mutex_;
+  ProgressNotes notes_;
 };
 
 }  // namespace tenure

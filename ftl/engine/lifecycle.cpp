@@ -40,38 +40,36 @@ void log_learned_state(Engine& engine) {
   }
 }
 
-// The first new log page hides the evidence that made a disk's blocks untrusted. Record that
-// verdict in the ledger first, in case a crash comes before the blocks are dropped.
-Task<Status> record_distrust(Engine& engine, const Binding& binding) {
-  Volume& volume = engine.volumes[binding.record.id];
-  if (binding.disk.device == nullptr) co_return Status();
-  volume.assume_ledger(binding.in_ledger);
-  if (binding.trust == Binding::Trust::kAll || binding.is_new) co_return Status();
-  const LedgerEntry entry{
-      .cache = engine.context.id,
-      .may_be_dirty = binding.trust == Binding::Trust::kDirtyOnly && volume.dirty_blocks > 0,
-      .missed_writes = true};
-  TENURE_CO_TRY(engine.context.ledger.store(binding.disk.device->info().identity, entry));
-  volume.assume_ledger(entry);
-  co_return Status();
+// No copy of the cache may take this start's epoch again, so the ledger learns it before the log.
+Task<Status> record_start(Engine& engine, const Binding& binding) {
+  if (!binding.first_entry) co_return Status();
+  LedgerEntry entry = *binding.first_entry;
+  entry.epoch = engine.journal.epoch();
+  const std::string& identity = binding.disk.device != nullptr
+                                    ? binding.disk.device->info().identity
+                                    : binding.record.identity;
+  co_return co_await engine.context.ledger.store(identity, entry);
 }
 
 Task<Status> bind_volume(Engine& engine, const Binding& binding) {
   Volume& volume = engine.volumes[binding.record.id];
-  if (binding.disk.device == nullptr) {
+  if (volume.is_absent()) {
     co_await volume.requests.close();
-    co_return co_await engine.unbind(volume);
+    if (!binding.is_absent()) co_return co_await engine.unbind(volume);
   }
   const std::function<bool(const BlockIndex::Entry&)> doomed = [&](const BlockIndex::Entry& entry) {
     if (entry.dirty) return binding.trust == Binding::Trust::kNothing;
-    return binding.trust != Binding::Trust::kAll || volume.intents.is_marked(entry.key());
+    return binding.trust != Binding::Trust::kAll || volume.intents.is_marked(entry.key()) ||
+           !binding.vouches_for(engine.catalog.find(entry.key()).value(), entry.key());
   };
-  if (binding.trust != Binding::Trust::kAll || volume.intents.any()) {
+  if (binding.trust != Binding::Trust::kAll || binding.unchecked_from || volume.intents.any()) {
     engine.recovery.dropped_blocks += co_await engine.drop_blocks(volume, doomed);
   }
+  if (volume.is_absent()) co_return Status();
   // What a killed process wrote may still be in the disk's cache, and no mark will cover it.
   TENURE_CO_TRY(volume.flush(0));
-  volume.rebind(binding.disk.name);
+  co_await volume.watch.reset(binding.evidence);
+  volume.rebind(engine.context.options.offline ? binding.record.name : binding.disk.name);
   engine.recovery.dirty_blocks += volume.dirty_blocks;
   engine.recovery.clean_blocks += volume.cached_blocks - volume.dirty_blocks;
   engine.recovery.changed_disks += binding.changed ? 1 : 0;
@@ -104,7 +102,7 @@ Task<Status> commit_recovery(Engine& engine, const LogImage& image) {
 }
 
 Task<Status> recover(Engine& engine, const LogImage& image, const std::vector<Binding>& bindings) {
-  for (const Binding& binding : bindings) TENURE_CO_TRY(record_distrust(engine, binding));
+  for (const Binding& binding : bindings) TENURE_CO_TRY(record_start(engine, binding));
   Status status = after_flash_step(engine, co_await begin_log(engine));
   if (!status.ok()) co_return status;
   engine.context.tasks.spawn(engine.journal.run());
@@ -122,9 +120,15 @@ Task<> end_tasks(Engine& engine) {
 
 /// Flushes the disk, so that no region need stay marked, and fingerprints it.
 Task<Status> settle_disk(Engine& engine, Volume& volume) {
+  if (volume.is_absent()) co_return Status();
   TENURE_CO_TRY(volume.flush(volume.flush_failures()));
   TENURE_CO_TRY(volume.flush_client_writes());
   if (engine.flash.failed()) co_return Status();
+  DiskSurvey survey;
+  if (volume.disk().info().holds_data)
+    survey = co_await engine.context.options.survey(volume.disk());
+  DiskEvidence evidence = co_await gather_evidence(volume.disk(), survey);
+  co_await volume.watch.reset(std::move(evidence));
   const std::optional<Fingerprint> fingerprint =
       co_await take_fingerprint(volume.disk(), volume.size());
   if (fingerprint) volume.set_fingerprint(*fingerprint);
@@ -155,6 +159,7 @@ Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Bin
   for (Volume* volume : engine.volumes.bound()) engine.destager.start(*volume);
   engine.context.workers.spawn(engine.collector.run());
   engine.context.workers.spawn(engine.housekeeper.run());
+  for (Volume* volume : engine.volumes.bound()) engine.context.workers.spawn(volume->watch.run());
   co_return Status();
 }
 
@@ -163,7 +168,9 @@ Task<Status> stop_engine(Engine& engine) {
   for (Volume* volume : engine.volumes.bound()) volume->closing = true;
   engine.context.progress.notify_all();
   for (const std::unique_ptr<Volume>& volume : engine.volumes.all()) {
-    if (volume) co_await volume->requests.close();
+    if (!volume) continue;
+    co_await volume->requests.close();
+    volume->watch.wake();
   }
   // If the cache fails to take its last dirty blocks, the disks still can.
   Status status = co_await engine.appender.make_durable(Appender::Which::kAll);
@@ -190,7 +197,9 @@ Task<Status> stop_engine(Engine& engine) {
     const Status finished = co_await engine.journal.finish();
     if (!finished.ok()) engine.flash.fail(finished);
   }
-  for (Volume* volume : engine.volumes.bound()) status.update(co_await volume->update_ledger());
+  for (Volume* volume : engine.volumes.bound()) {
+    if (!volume->is_absent()) status.update(co_await volume->rewrite_ledger());
+  }
   co_return status;
 }
 

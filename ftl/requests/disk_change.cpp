@@ -101,6 +101,7 @@ Task<Result<CopiesLeft>> change_disk(Engine& engine, Volume& volume, DiskChange 
   IntentMap::Writing writing(volume.intents, range);
   const CopiesMet met =
       co_await drop_copies(engine, volume, range, Doomed::kClean, change.spare_rewritable);
+  const DiskWatch::Writing watched(volume.watch, change.extent);
   Status status =
       co_await volume.outdate_clean_copies(writing.must_be_durable(volume.cached_blocks));
   if (status.ok() && met.dirty) {

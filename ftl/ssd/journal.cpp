@@ -9,6 +9,7 @@ Journal::Journal(Context& context, Flash& flash, const LogImage& image)
     : context_(context),
       flash_(flash),
       written_before_start_(image.last.lifetime_written),
+      durable_progress_{image.last.epoch, image.end},
       epoch_(image.next_epoch),
       next_page_(image.next_page),
       previous_end_(image.end),
@@ -155,6 +156,7 @@ Task<Status> Journal::write_all(bool stopped) {
   confirm_at_.reset();
   if (shares_flush) confirm_at_ = context_.loop.now() + kConfirmDataAfter;
   durable_ = through;
+  if (!stopping_) durable_progress_ = {epoch_, next_page_};
   committed_.notify_all();
   context_.appender_work.notify_one();
   co_return Status();

@@ -39,6 +39,10 @@ class Journal {
 
   [[nodiscard]] LogPosition end() const { return end_; }
   [[nodiscard]] bool is_durable(LogPosition position) const { return position <= durable_; }
+  [[nodiscard]] uint64_t epoch() const { return epoch_; }
+  [[nodiscard]] LogPosition durable() const { return durable_; }
+  /// As of durable(), but without the pages of finish(), whose loss costs no data.
+  [[nodiscard]] LogProgress durable_progress() const { return durable_progress_; }
   /// Fails only if the cache device has failed.
   Task<Status> commit(LogPosition position);
   /// The same, but leaves it to others to start the commit.
@@ -107,6 +111,7 @@ class Journal {
   Flash& flash_;
   std::function<void()> before_commit_;
   Bytes written_before_start_;
+  LogProgress durable_progress_;
   uint64_t epoch_;
   uint64_t next_page_;  // The number of the first closed page.
   uint64_t previous_end_;

@@ -13,6 +13,9 @@ using namespace std::chrono_literals;
 
 Duration draw_latency(Random& random) { return random.chance(0.5) ? 1ms : 50ms; }
 
+/// The clients write nothing that libblkid knows, and asking it would take most of the time.
+Task<DiskSurvey> skip_survey(Device& /*disk*/) { co_return DiskSurvey(); }
+
 }  // namespace
 
 Task<Status> SlowLedger::store(std::string disk_identity, LedgerEntry entry) {
@@ -120,6 +123,7 @@ CacheOptions World::draw_options() {
     options.policy = online_policy(names[random.below(names.size())]);
   }
   if (random.chance(0.25)) options.dram = blocks_to_bytes(1 + random.below(16));
+  options.survey = skip_survey;
   options.trim = random.chance(0.8);
   options.max_dirty_share = 0.3 + 0.7 * random.fraction();
   if (random.chance(0.3)) options.max_dirty_age = 2s;
