@@ -43,6 +43,9 @@ struct Settings {
   std::string cache;
   std::vector<BackingSetting> backings;
   std::string state_dir;
+  std::vector<std::string> replace;
+  std::optional<Duration> verify_time;
+  bool trust_disks = false;
   std::optional<Duration> reconnect_wait;
 
   std::vector<SocketAddress> nbd;

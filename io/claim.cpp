@@ -98,7 +98,9 @@ Status try_claim(const std::string& path, DeviceAccess access, Claim& claim) {
                   "another process; release it first");
   }
   if (access == DeviceAccess::kShared) return {};
-  return is_block ? guard_loop_file(path, status.st_rdev, claim) : guard_file(path, access, claim);
+  const Status guarded =
+      is_block ? guard_loop_file(path, status.st_rdev, claim) : guard_file(path, access, claim);
+  return guarded.ok() ? claim.owner.take_for_local(path, access) : guarded;
 }
 
 }  // namespace

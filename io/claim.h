@@ -5,6 +5,7 @@
 
 #include "io/file_descriptor.h"
 #include "io/open_device.h"
+#include "io/owner_lock.h"
 
 namespace tenure {
 
@@ -21,6 +22,7 @@ struct Claim {
   FileDescriptor loop_file;
   /// The loop devices over a file, held so that nobody mounts them.
   std::vector<FileDescriptor> loops;
+  OwnerLock owner;
 };
 
 }  // namespace tenure

@@ -38,6 +38,7 @@ NbdDevice::NbdDevice(EventLoop& loop, const std::string& uri, const OpenOptions&
   if (traits_.read_only && options.access == DeviceAccess::kExclusive) {
     throw Failure(uri + " is read-only; export it writable");
   }
+  owner_.take_for_export(uri, link_->socket(), traits_.size, options);
 }
 
 Task<Status> NbdDevice::read(Offset offset, std::span<std::byte> data) {
@@ -101,7 +102,9 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
   do {
     if (!link_) co_await reconnect();
     if (const std::shared_ptr<NbdLink> link = link_) {
+      const ExportSamples::Ticket ticket = samples_.begin(operation);
       const int error = co_await link->perform(operation);
+      samples_.end(operation, ticket, error == 0 && !link->broken(), traits_.can_flush);
       // Repeat the request if its connection has broken, even after a reply. That connection's
       // unflushed writes may have been counted as lost already, without this one.
       if (!link->broken()) {
@@ -118,6 +121,7 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
 
 void NbdDevice::drop_link() {
   link_.reset();
+  samples_.forget_unflushed();
   outage_start_ = loop_.now();
   outage_reason_.clear();
   const bool unflushed = traits_.can_flush && changes_ != flushed_changes_;
@@ -136,7 +140,8 @@ Task<> NbdDevice::reconnect() {
   co_await loop_.sleep_until(next_attempt_);
   auto connect = [this] { return NbdLink::connect(loop_, info_.name, kConnectTimeout); };
   Result<std::shared_ptr<NbdLink>> link = co_await loop_.run_blocking(connect);
-  const Status status = link.ok() ? check_same_export((*link)->traits()) : link.status();
+  Status status = link.status();
+  if (link.ok()) status = co_await check_same_export(**link);
   if (status.ok()) {
     link_ = *link;
     log_info("reconnected to {}", info_.name);
@@ -148,13 +153,16 @@ Task<> NbdDevice::reconnect() {
   attempt_ended_.notify_all();
 }
 
-Status NbdDevice::check_same_export(const NbdTraits& found) const {
+Task<Status> NbdDevice::check_same_export(NbdLink& link) {
+  const NbdTraits& found = link.traits();
   const bool same = found.size >= traits_.size && found.sector_size <= traits_.sector_size &&
                     found.max_payload >= traits_.max_payload &&
                     found.read_only == traits_.read_only && found.can_flush == traits_.can_flush &&
                     found.can_trim == traits_.can_trim && found.can_zero == traits_.can_zero;
-  if (same) return {};
-  return {ENXIO, info_.name + " is back, but smaller or with other features; not using it"};
+  Status status(ENXIO, "smaller or with other features");
+  if (same) status = co_await samples_.check(link, found.size > traits_.size);
+  if (status.ok()) co_return status;
+  co_return Status(ENXIO, fmt::format("{} is back, but {}; not using it", info_.name, status.message()));
 }
 
 }  // namespace tenure

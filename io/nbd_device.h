@@ -5,8 +5,10 @@
 #include <string>
 
 #include "io/device.h"
+#include "io/export_samples.h"
 #include "io/nbd_link.h"
 #include "io/open_device.h"
+#include "io/owner_lock.h"
 
 namespace tenure {
 
@@ -33,13 +35,15 @@ class NbdDevice final : public Device {
   void drop_link();
   /// Makes one attempt, or waits for the one under way.
   Task<> reconnect();
-  [[nodiscard]] Status check_same_export(const NbdTraits& found) const;
+  Task<Status> check_same_export(NbdLink& link);
 
   EventLoop& loop_;
   Duration reconnect_wait_;
   std::shared_ptr<NbdLink> link_;  // Null during an outage.
   NbdTraits traits_;
   DeviceInfo info_;
+  OwnerLock owner_;
+  ExportSamples samples_;
 
   Instant outage_start_;
   Instant next_attempt_;

@@ -44,6 +44,7 @@ class NbdLink {
   ~NbdLink();
 
   [[nodiscard]] const NbdTraits& traits() const { return traits_; }
+  [[nodiscard]] int socket() const { return socket_.get(); }
   /// Whether the connection has ended, or the server has asked that it should.
   [[nodiscard]] bool broken() const { return broken_; }
 

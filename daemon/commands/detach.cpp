@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <string_view>
 
 #include "base/text.h"
 #include "daemon/commands/commands.h"
@@ -17,6 +18,10 @@
 namespace tenure {
 namespace {
 
+constexpr std::string_view kHowToGiveUp =
+    "To lose for good all dirty data that the cache holds for a disk, run 'tenure detach --force "
+    "--backing PATH' without --cache or --config";
+
 /// Records that the disks go on without their cache, so that nothing of it is trusted should it
 /// turn up again. That cache is `refusing` if one is at hand, and otherwise the one on record.
 std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> refusing) {
@@ -26,18 +31,23 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
   std::vector<StrandedDisk> disks;
   for (const BackingSetting& backing : settings.backings) {
     held.push_back(open_device(*loop, backing.location));
-    const std::optional<LedgerEntry> entry =
-        refusing ? LedgerEntry{.cache = *refusing, .may_be_dirty = true}
-                 : loop->run(state.load(held.back()->info().identity)).or_throw();
+    Result<std::optional<LedgerEntry>> loaded = loop->run(state.load(held.back()->info().identity));
+    if (loaded.status().code() != EUCLEAN) loaded.status().or_throw();
+    std::optional<LedgerEntry> entry = loaded.ok() ? *loaded : std::nullopt;
+    if (refusing && (!entry || entry->cache != *refusing)) entry = LedgerEntry{.cache = *refusing};
+    if (refusing) entry->may_be_dirty = true;
     disks.push_back({backing.name, backing.location, entry});
   }
   for (size_t i = 0; i < disks.size(); ++i) {
     const std::string& identity = held[i]->info().identity;
     UblkFrontEnd::remove_left_device(identity, state.path());
     // With no record it names no cache, and so tells every cache that the disk has moved on.
-    const LedgerEntry parted{.cache = disks[i].entry.value_or(LedgerEntry()).cache,
-                             .may_be_dirty = false,
-                             .missed_writes = true};
+    LedgerEntry parted = disks[i].entry.value_or(LedgerEntry());
+    parted.may_be_dirty = false;
+    parted.missed_writes = true;
+    parted.volume.reset();
+    // With no epoch, it holds even for a cache that has run since with another state directory.
+    parted.epoch = 0;
     loop->run(state.store(identity, parted)).or_throw();
   }
   return lost_cache_document(disks);
@@ -45,48 +55,64 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
 
 std::string detach_from_lost_cache(const Settings& settings, const DetachRequest& request) {
   if (!request.force)
-    throw UsageError("give --cache too, or --force if the cache is gone for good");
+    throw UsageError("give --cache too, or --force if the cache is gone for good, which loses its dirty data");
   if (request.volume)
     throw UsageError("without a cache, --backing names the disks; leave out --volume");
   return leave_cache_behind(settings, std::nullopt);
+}
+
+/// A stopped cache keeps its volumes' names, but --volume may also be a name given in --backing.
+DetachRequest with_recorded_name(DetachRequest request, const Settings& settings,
+                                 const Cache& cache) {
+  const auto given = std::ranges::find(settings.backings, request.volume, &BackingSetting::name);
+  if (given == settings.backings.end()) return request;
+  for (const VolumeStats& volume : cache.stats().volumes) {
+    if (volume.device == given->location) request.volume = volume.name;
+  }
+  return request;
 }
 
 std::string write_out_and_detach(const Settings& settings, const DetachRequest& request,
                                  const OnProgress& on_progress) {
   DetachOutcome outcome;
   const auto detach = [&](Loop& loop, Cache& cache, const StateDirectory& state) {
+    const DetachRequest resolved = with_recorded_name(request, settings, cache);
     for (const VolumeStats& volume : cache.stats().volumes) {
-      if (request.volume.value_or(volume.name) != volume.name) continue;
+      if (resolved.volume.value_or(volume.name) != volume.name) continue;
       UblkFrontEnd::remove_left_device(volume.identity, state.path());
     }
-    outcome = loop.run(detach_volumes(loop, cache, nullptr, request, on_progress));
+    outcome = loop.run(detach_volumes(loop, cache, nullptr, resolved, on_progress));
   };
   const Status stopped = with_stopped_cache(settings, {}, detach);
   outcome.status.update(stopped);
   return detach_document(outcome);
 }
 
-std::string detach_stopped(const Settings& settings, const DetachRequest& request,
+std::string detach_stopped(Settings settings, const DetachRequest& request,
                            const OnProgress& on_progress) {
   require_setting(!settings.backings.empty(), "backing");
+  // Another volume's trouble must neither stop this one, nor be blamed on it.
+  if (std::ranges::count(settings.backings, request.volume, &BackingSetting::name) > 0) {
+    std::erase_if(settings.backings, [&](const auto& each) { return each.name != request.volume; });
+    std::erase_if(settings.replace, [&](const auto& name) { return name != request.volume; });
+  }
   try {
     return write_out_and_detach(settings, request, on_progress);
+  } catch (const CacheRefusal& refusal) {
+    if (!request.force) throw;
+    // The disk changed, or the log is damaged. With several disks it is not known which to give up.
+    const bool unusable = refusal.code == ESTALE || refusal.code == EBADMSG;
+    const std::string& first = settings.backings.front().name;
+    if (unusable && settings.backings.size() == 1 && request.volume.value_or(first) == first) {
+      return leave_cache_behind(settings, refusal.cache);
+    }
+    throw Failure(fmt::format("{}. {}", refusal.what(), kHowToGiveUp));
   } catch (const UsageError&) {
     throw;
   } catch (const Failure& failure) {
-    if (!request.force) throw;
-    // The disk changed, or the log is damaged. With several disks it is not known which to give up.
-    const auto* refusal = dynamic_cast<const CacheRefusal*>(&failure);
-    const bool unusable =
-        refusal != nullptr && (refusal->code == ESTALE || refusal->code == EBADMSG);
-    const std::string& first = settings.backings.front().name;
-    if (unusable && settings.backings.size() == 1 && request.volume.value_or(first) == first) {
-      return leave_cache_behind(settings, refusal->cache);
-    }
-    throw Failure(fmt::format(
-        "{}. To give up for good all that the cache holds for a disk, run 'tenure detach "
-        "--force --backing PATH' without --cache or --config",
-        failure.what()));
+    // A cache that is in use has not been lost.
+    if (!request.force || std::string_view(failure.what()).find(" is in use: ") != std::string::npos) throw;
+    throw Failure(fmt::format("{}. {}", failure.what(), kHowToGiveUp));
   }
 }
 
@@ -111,7 +137,7 @@ std::string detach_lost_disks(const Settings& settings, const DetachRequest& req
   if (request.volume) throw UsageError("give --missing or --volume, not both");
   if (settings.backings.empty()) {
     throw UsageError(
-        "give as --backing every disk that stays; if none does, run 'tenure format --force'");
+        "give as --backing every disk that stays; if none does, 'tenure format --force' empties the cache, and loses its dirty data");
   }
   const std::vector<CheckReport::Volume> missing = find_missing_disks(settings);
   if (missing.empty()) throw Failure("every disk of this cache was given, so none is missing");

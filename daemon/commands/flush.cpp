@@ -40,13 +40,15 @@ Command flush_command() {
       settings_flags(
           daemon_or_device_keys(),
           {{"--force", "",
-            "Rescue a stopped cache's dirty data although its disk changed or its log is damaged"},
+            "Write a stopped cache's dirty data even if that can overwrite newer data on its disk"},
            json_flag()}),
       "It writes what is dirty when it starts, so it ends even while clients go on writing.\n"
-      "Ranges that cannot be written are listed, and stay dirty.\n\n"
+      "Ranges that cannot be written are listed, and stay dirty. A stopped cache keeps the dirty\n"
+      "data of disks that are not given.\n\n"
       "Examples:\n"
       "  tenure flush --control /run/tenure.sock\n"
-      "  tenure flush --cache /dev/nvme0n1 --backing /dev/sdb",
+      "  tenure flush --cache /dev/nvme0n1 --backing /dev/sdb\n"
+      "  tenure flush --cache /dev/nvme0n1 --backing data=/dev/sdc --replace data",
       run_flush};
 }
 

@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "config/values.h"
 #include "daemon/commands/commands.h"
+#include "daemon/host/state_directory.h"
 #include "daemon/memory.h"
 #include "ftl/format/superblock.h"
 #include "io/open_device.h"
@@ -60,6 +61,27 @@ void refuse_contents(EventLoop& loop, Device& flash, const std::string& path) {
   }
 }
 
+/// A disk need not have a signature, but the state directory knows it.
+void refuse_backing_disk(EventLoop& loop, const DeviceInfo& device, const Arguments& arguments) {
+  StateDirectory state(loop, arguments.find("--state-dir").value_or(""), StateDirectory::Use::kOnlyRead);
+  // A partition's identity is its disk's, then '@' and its start.
+  for (const std::string& identity :
+       {device.identity, device.identity.substr(0, device.identity.rfind('@'))}) {
+    Result<std::optional<LedgerEntry>> loaded = loop.run(state.load(identity));
+    if (loaded.status().code() == EUCLEAN && !arguments.has("--force")) {
+      throw Failure(device.name + " is on record as a backing disk; check that it is the right "
+                                  "device, then add --force to erase it");
+    }
+    const std::optional<LedgerEntry> entry = loaded.ok() ? *loaded : std::nullopt;
+    if (!entry || (arguments.has("--force") && !entry->may_be_dirty)) continue;
+    throw Failure(fmt::format(
+        "{} {} a backing disk of cache {}, and formatting would destroy its data; check that it is "
+        "the right device, then {}add --force to erase it",
+        device.name, entry->is_released() ? "was" : "is", to_string(entry->cache),
+        entry->may_be_dirty ? "detach it and " : ""));
+  }
+}
+
 int run_format(const Arguments& arguments) {
   const std::string& path = arguments.text("--cache");
   const std::optional<Bytes> size = arguments.parsed("--size", parse_size);
@@ -74,6 +96,10 @@ int run_format(const Arguments& arguments) {
   if (!grows || (std::filesystem::exists(path) && !std::filesystem::is_empty(path)))
     flash = open_device(*loop, path);
   if (flash != nullptr && !force) refuse_contents(*loop, *flash, path);
+  // A device that was a disk once, and has been made a cache since, is a disk no more.
+  if (flash != nullptr && !loop->run(read_superblock(*flash)).ok()) {
+    refuse_backing_disk(*loop, flash->info(), arguments);
+  }
   const DeviceInfo device = grows ? DeviceInfo{.name = path, .size = *size} : flash->info();
   const Layout layout = Layout::fit(device, size, container_size).or_throw();
   const Bytes memory = daemon_memory_needed(layout, Settings());
@@ -108,7 +134,8 @@ Command format_command() {
            {"--size", "SIZE", "How much of it to use (default: all); creates or grows a file"},
            {"--container-size", "SIZE",
             "The unit of appending and reclaiming (default: 2MiB, or the zone)"},
-           {"--force", "", "Erase a filesystem, a partition table or another cache"}},
+           {"--state-dir", "DIR", "The daemons' state directory, which knows the backing disks"},
+           {"--force", "", "Erase a filesystem, a partition table, a backing disk or another cache"}},
           "Examples:\n"
           "  tenure format --cache /dev/nvme0n1\n"
           "  tenure format --cache cache.img --size 10GiB",

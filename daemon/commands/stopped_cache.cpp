@@ -12,11 +12,11 @@
 namespace tenure {
 
 std::vector<std::string_view> daemon_or_device_keys() {
-  return {"control", "cache", "backing", "state-dir"};
+  return {"control", "cache", "backing", "state-dir", "replace"};
 }
 
 bool meant_for_daemon(const Arguments& arguments, const Settings& settings) {
-  const bool names_devices = arguments.has("--cache") || arguments.has("--backing");
+  const bool names_devices = arguments.has("--cache") || arguments.has("--backing") || arguments.has("--replace");
   if (arguments.has("--control") && names_devices) {
     throw UsageError(
         "give --control for a running daemon, or --cache and --backing for a stopped cache, not "
@@ -43,6 +43,7 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
   options.force = overrides.force;
   options.forget_missing = overrides.forget_missing;
   options.accept_read_only = true;
+  options.offline = true;
 
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
   const CacheDevices devices(*loop, settings, DeviceAccess::kExclusive, options.accept_read_only);

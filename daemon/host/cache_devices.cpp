@@ -32,6 +32,9 @@ CacheOptions cache_options(const Settings& settings) {
       .budget = settings.budget,
       .dram = settings.dram,
   };
+  options.replace = settings.replace;
+  options.verify_time = settings.verify_time.value_or(options.verify_time);
+  options.trust_disks = settings.trust_disks;
   options.trim = settings.trim.value_or(options.trim);
   options.max_dirty_share = settings.max_dirty_share.value_or(options.max_dirty_share);
   options.max_dirty_age = settings.max_dirty_age.value_or(options.max_dirty_age);

@@ -95,6 +95,9 @@ class Binder {
     found.history = judge_history(found.entry, cache_, volume, logs_);
     if (found.entry && found.entry->cache == cache_) {
       binding.last_epoch = std::max(binding.last_epoch, found.entry->epoch);
+      for (const LogProgress log : found.entry->reached) {
+        binding.last_epoch = std::max(binding.last_epoch, log.epoch);
+      }
     }
     co_return Status();
   }

@@ -50,14 +50,14 @@ uint32_t version_of(Page page) {
 Status check_against_device(const Layout& layout, const DeviceInfo& device) {
   if (layout.device_size() > device.size) {
     return {EINVAL, fmt::format("the cache on {} needs {}, but the device has shrunk to {}: "
-                                "restore its size, or format it again",
+                                "restore its size; formatting it again would lose its dirty data",
                                 device.name, format_bytes(layout.device_size()),
                                 format_bytes(device.size))};
   }
   if (device.zones && (device.zones->size != layout.container_stride ||
                        device.zones->capacity != layout.container_size)) {
     return {EINVAL,
-            fmt::format("the cache on {} was made for other zones: format it again", device.name)};
+            fmt::format("the cache on {} was made for other zones: format it again, which loses any dirty data", device.name)};
   }
   return {};
 }
@@ -94,7 +94,7 @@ Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
   if (block_size != kBlockSize || !superblock.table.plausible() ||
       superblock.shard >= superblock.table.rows.size() || !superblock.layout.plausible()) {
     return Status(EBADMSG, fmt::format("the superblock of {} describes an impossible layout: "
-                                       "format it again",
+                                       "format it again, which loses any dirty data",
                                        device.name));
   }
   if (Status status = check_against_device(superblock.layout, device); !status.ok()) return status;
@@ -164,7 +164,7 @@ Task<Status> renew_superblock(Device& flash, Superblock superblock) {
 Task<Result<Superblock>> read_superblock(Device& flash) {
   const DeviceInfo& device = flash.info();
   Status problem(ENODATA,
-                 fmt::format("{} holds no Tenure cache: run `tenure format` on it", device.name));
+                 fmt::format("{} holds no Tenure cache: check the path; `tenure format` makes it one, and erases what it holds", device.name));
   Bytes readable = device.size;
   if (device.zones) {
     Result<Bytes> fill = co_await flash.zone_fill(Offset{});
@@ -186,7 +186,7 @@ Task<Result<Superblock>> read_superblock(Device& flash) {
       problem = read;
     } else if (has_magic(page) && state == PageState::kInvalid) {
       problem = Status(EBADMSG, fmt::format("both superblocks of {} are damaged: detach its disks "
-                                            "by force, then format it again",
+                                            "by force, which loses their dirty data, then format it again",
                                             device.name));
     } else if (has_magic(page)) {
       good = page;

@@ -37,13 +37,16 @@ TEST(BindingTest, AChangedDiskIsRefusedWhileDataIsDirty) {
   EXPECT_EQ(rig.read(100, 4), all(4, 1));
 }
 
-TEST(BindingTest, DisksAreFoundByIdentityWhateverTheirNamesAndOrder) {
+TEST(BindingTest, DisksAreFoundByIdentityInAnyOrderAndNoNameMovesToAnother) {
   Rig rig(Mode::kWriteBack, {.disks = 2});
   ASSERT_OK(rig.open());
   ASSERT_OK(rig.write(0, 4, 1, 0));
   ASSERT_OK(rig.write(0, 4, 2, 1));
   ASSERT_OK(rig.stop());
   std::swap(rig.backings[0].device, rig.backings[1].device);
+  EXPECT_THAT(rig.open().message(), HasSubstr("the name \"disk0\" belongs to another disk"));
+  rig.backings[0].name = "disk1";
+  rig.backings[1].name = "renamed";
   ASSERT_OK(rig.open());
   EXPECT_EQ(rig.read(0, 4, 0), all(4, 2));
   EXPECT_EQ(rig.read(0, 4, 1), all(4, 1));

@@ -67,13 +67,14 @@ TEST(CacheTest, NeighbouringBlocksAreOneDeviceRequest) {
   Rig rig(Mode::kWriteThrough, {.data = 4_MiB, .container = 256_KiB});
   ASSERT_OK(rig.open());
   AlignedBuffer data((256_KiB).count);
+  const uint64_t at_start = rig.disk().counters().reads;
   ASSERT_OK(rig.loop.run(rig.cache->read(rig.id(), Offset{}, data.span())));
-  EXPECT_EQ(rig.disk().counters().reads, 1);
+  EXPECT_EQ(rig.disk().counters().reads, at_start + 1);
   ASSERT_OK(rig.loop.run(rig.cache->drain()));
   const uint64_t before = rig.flash.counters().reads;
   ASSERT_OK(rig.loop.run(rig.cache->read(rig.id(), Offset{}, data.span())));
   EXPECT_EQ(rig.flash.counters().reads, before + 1);
-  EXPECT_EQ(rig.disk().counters().reads, 1);
+  EXPECT_EQ(rig.disk().counters().reads, at_start + 1);
 }
 
 TEST(CacheTest, AnOverwriteInRamCostsNoFlashWrite) {

@@ -339,10 +339,10 @@ TEST(FormatTest, AnInterruptedFormatRevivesNothing) {
       finished = format.done();
     }
     rig.crash();
-    rig.ledger = {};
     Result<Superblock> found = rig.loop.run(read_superblock(rig.flash));
     ASSERT_TRUE(found.ok() || !finished);
     if (!found.ok()) continue;
+    if (found->id != CacheId{42}) rig.ledger = {};
     // Either the old cache was not touched yet, or the new one is empty.
     ASSERT_OK(rig.open());
     EXPECT_EQ(rig.read(0, 20), all(20, found->id == CacheId{42} ? 1 : 0)) << turns;

@@ -31,6 +31,9 @@ void transfer_image(Rig& rig, const std::string& path, bool save) {
         save ? gzwrite(file.get(), bytes.data(), size) : gzread(file.get(), bytes.data(), size),
         size);
   }
+  for (const char* disk : {"id-disk0", "id-disk1"}) {  // As version 1 records them.
+    ASSERT_OK(rig.loop.run(rig.ledger.store(disk, {.cache = CacheId{42}, .may_be_dirty = true})));
+  }
 }
 
 void write_image(const std::string& path, bool crashed) {

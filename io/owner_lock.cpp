@@ -1,0 +1,151 @@
+#include "io/owner_lock.h"
+
+#include <fmt/core.h>
+#include <netdb.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+#include <charconv>
+#include <chrono>
+#include <cstddef>
+#include <filesystem>
+#include <fstream>
+#include <set>
+#include <string_view>
+#include <thread>
+
+#include "base/random.h"
+#include "io/identity.h"
+#include "io/sysfs.h"
+
+namespace tenure {
+namespace {
+
+std::string percent_decoded(std::string_view text) {
+  std::string plain;
+  for (size_t at = 0; at < text.size(); ++at) {
+    uint8_t byte = 0;
+    const char* const digits = text.data() + at + 1;
+    const bool escaped = text[at] == '%' && at + 2 < text.size() &&
+                         std::from_chars(digits, digits + 2, byte, 16).ptr == digits + 2;
+    plain += escaped ? static_cast<char>(byte) : text[at];
+    if (escaped) at += 2;
+  }
+  return plain;
+}
+
+std::string export_name_in(std::string_view uri) {
+  const std::string_view rest = uri.substr(0, uri.find_first_of("?#")).substr(uri.find("://") + 3);
+  const size_t slash = rest.find('/');
+  return slash == std::string_view::npos ? "" : percent_decoded(rest.substr(slash + 1));
+}
+
+std::string server_address(std::string_view uri, int socket) {
+  if (const size_t key = uri.find("socket="); key != std::string_view::npos) {
+    const std::string_view value = uri.substr(key + 7);
+    std::error_code missing;
+    return std::filesystem::canonical(percent_decoded(value.substr(0, value.find_first_of("&;#"))),
+                                      missing);
+  }
+  sockaddr_storage peer{};
+  auto* const address = reinterpret_cast<sockaddr*>(&peer);
+  socklen_t size = sizeof peer;
+  std::array<char, NI_MAXHOST> host{};
+  std::array<char, NI_MAXSERV> port{};
+  if (getpeername(socket, address, &size) != 0 ||
+      getnameinfo(address, size, host.data(), host.size(), port.data(), port.size(),
+                  NI_NUMERICHOST | NI_NUMERICSERV) != 0) {
+    return "";
+  }
+  std::string_view number = host.data();
+  if (number.starts_with("::ffff:")) number.remove_prefix(7);
+  return fmt::format("{} {}", number == "::1" ? "127.0.0.1" : number, port.data());
+}
+
+std::string local_storage_name(const std::string& path) {
+  struct stat status{};
+  if (stat(path.c_str(), &status) != 0) return "";
+  if (S_ISBLK(status.st_mode)) return fmt::format("block {}", status.st_rdev);
+  return S_ISREG(status.st_mode) ? fmt::format("{} {}", status.st_dev, file_identity(path)) : "";
+}
+
+/// The only file or device of the export's size that the server has open for writing. Empty if
+/// there is none, or if the server is remote or another user's.
+std::string storage_behind(int socket, Bytes size) {
+  ucred server{};
+  socklen_t length = sizeof server;
+  if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &server, &length) != 0 || server.pid <= 0) {
+    return "";
+  }
+  const std::filesystem::path process = fmt::format("/proc/{}", server.pid);
+  std::string program;
+  std::ifstream(process / "comm") >> program;
+  // One cache may stand in front of another, which owns the disk itself.
+  if (program.starts_with("tenure")) return "";
+  std::set<std::string> found;
+  std::error_code hidden;
+  for (std::filesystem::directory_iterator each(process / "fd", hidden), end; each != end;
+       each.increment(hidden)) {
+    struct stat link{};
+    struct stat target{};
+    if (lstat(each->path().c_str(), &link) != 0 || (link.st_mode & S_IWUSR) == 0 ||
+        stat(each->path().c_str(), &target) != 0) {
+      continue;
+    }
+    const Bytes held = S_ISBLK(target.st_mode) ? SysfsDevice(target.st_rdev).extent().length
+                                               : Bytes{static_cast<uint64_t>(target.st_size)};
+    if (held == size) found.insert(local_storage_name(each->path()));
+  }
+  return found.size() == 1 ? *found.begin() : "";
+}
+
+}  // namespace
+
+bool OwnerLock::take(const std::vector<std::string>& names, DeviceAccess access) {
+  std::vector<FileDescriptor> taken;
+  for (const std::string& name : names) {
+    if (name.empty()) continue;
+    uint64_t hash = name.size();
+    for (const char letter : name) hash = mix64(hash + static_cast<unsigned char>(letter));
+    sockaddr_un address{.sun_family = AF_UNIX};
+    const std::string text = fmt::format("tenure-owner-{:016x}", hash);
+    std::ranges::copy(text, &address.sun_path[1]);
+    const auto size = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + 1 + text.size());
+    taken.emplace_back(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+    if (bind(taken.back().get(), reinterpret_cast<sockaddr*>(&address), size) != 0 &&
+        errno == EADDRINUSE) {
+      return false;
+    }
+  }
+  // Readers keep out neither one another nor a later owner.
+  if (access == DeviceAccess::kExclusive) sockets_ = std::move(taken);
+  return true;
+}
+
+Status OwnerLock::take_for_local(const std::string& path, DeviceAccess access) {
+  if (take({local_storage_name(path)}, access)) return {};
+  return {EBUSY, path + " is in use: Tenure has it open through an NBD server; stop that first"};
+}
+
+void OwnerLock::take_for_export(const std::string& uri, int socket, Bytes size,
+                                const OpenOptions& options) {
+  if (options.access == DeviceAccess::kShared) return;
+  const std::string address = server_address(uri, socket);
+  const std::vector<std::string> names = {
+      address.empty() ? uri : fmt::format("nbd {} {}", address, export_name_in(uri)),
+      storage_behind(socket, size)};
+  const auto deadline = std::chrono::steady_clock::now() + options.busy_wait;
+  while (!take(names, options.access)) {
+    if (std::chrono::steady_clock::now() >= deadline) {
+      throw Failure(uri + " is in use: Tenure has it open already, perhaps under another name; "
+                          "stop that daemon first, or reach it with --control");
+    }
+    std::this_thread::sleep_for(std::chrono::milliseconds(5));
+  }
+}
+
+}  // namespace tenure
