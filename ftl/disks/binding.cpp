@@ -317,7 +317,8 @@ class Binder {
     std::string advice;
     if (dirty_of(binding) == 0_B) {
       advice =
-          ". If it is meant to be another, run `tenure detach --force` on it first; this cache "
+          ". If it is meant to be another, run `tenure detach --force --backing` on it first; this "
+          "cache "
           "has no dirty data for it to lose";
     } else if (is_plausible(found) || !found.log_is_whole) {
       advice = fmt::format(

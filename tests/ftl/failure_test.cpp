@@ -300,9 +300,11 @@ TEST(FailingCacheTest, ALogThatWasUnreadableForOneStartDoesNotWinLater) {
 }
 
 TEST_F(DirtyCacheTest, ACommitWhoseDataWasTornIsUndoneWhole) {
+  const MemoryLedger before_the_flush_ended = ledger;
   ASSERT_OK(write(0, 4, 3));
   ASSERT_OK(flush());
   crash();
+  ledger = before_the_flush_ended;
   std::ranges::fill(flash.contents().subspan(place_on_flash(2).value, kSectorSize), std::byte{0});
   for (int start = 0; start < 2; ++start) {
     ASSERT_OK(open());
