@@ -90,6 +90,7 @@ Task<> DiskWatch::run() {
     if (is_stopped()) break;
     const Gate::Pass pass(hooks_.requests);
     quiet_ticks = writes_ == before ? quiet_ticks + 1 : 0;
+    if (!context_.budget.allows(blocks_to_bytes(1))) continue;
     // A raw disk may have its busiest block where a partition table would be.
     if (layout_changed_ && context_.loop.now() >= next_survey) {
       co_await survey_again();

@@ -144,11 +144,12 @@ class Pairer {
     if (options_.offline && !binding.is_new && !disk.identity_is_hint) return {};
     const std::string instead =
         binding.is_new ? "a new disk" : fmt::format("that of \"{}\"", binding.record.name);
-    return {ENXIO,
-            fmt::format("the name \"{0}\" belongs to another disk ({1}), and {2} is known as {3}: "
-                        "give each disk the name that it had. If {2} is the disk of \"{0}\" at a "
-                        "new address, add --replace {0}",
-                        bearer->name, bearer->identity, disk.name, instead)};
+    std::string message = fmt::format(
+        "the name \"{}\" belongs to another disk ({}), and {} is known as {}: give each disk the "
+        "name that it had",
+        bearer->name, bearer->identity, disk.name, instead);
+    if (disk.identity_is_hint) message += ", or --replace for each disk that has a new address";
+    return {ENXIO, message};
   }
 
   const std::vector<VolumeRecord>& volumes_;

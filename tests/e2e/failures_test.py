@@ -161,15 +161,16 @@ class ChangedDisks(OneDisk):
         self.assertIn("may have been lost", self.tenure("detach", "--force", *self.devices).stdout)
         self.assert_serves(self.old, 0)
 
-    def test_disks_that_swap_paths_keep_their_blocks(self):
+    def test_disks_that_swap_paths_keep_their_blocks_and_names(self):
         other = self.make_disk("other", seed=2)
         self.leave_dirty(self.cache, self.disk, other, data=NEW)
         spare = self.disk.rename(self.path("spare"))
         other.rename(self.disk)
         spare.rename(other)
-        daemon = self.serve(self.cache, self.disk, other)
-        self.assert_same(daemon.connect("other").pread(MIB, 0), NEW)
-        self.assert_same(daemon.connect("disk").pread(MIB, 0), noise(16 * MIB, 2)[:MIB])
+        self.assert_refused(["serve", *self.devices, "--backing", other], "belongs to another disk")
+        daemon = self.serve(self.cache, f"other={self.disk}", f"disk={other}")
+        self.assert_same(daemon.connect("disk").pread(MIB, 0), NEW)
+        self.assert_same(daemon.connect("other").pread(MIB, 0), noise(16 * MIB, 2)[:MIB])
 
     def test_a_disk_may_grow_but_not_shrink(self):
         self.leave_dirty(self.cache, self.disk, data=NEW)

@@ -65,7 +65,7 @@ TEST_P(ReleasedFormatTest, OpensWithAllItsData) {
   ASSERT_NO_FATAL_FAILURE(transfer_image(rig, path, false));
   ASSERT_OK(rig.open());
   EXPECT_EQ(rig.stats().dirty, blocks_to_bytes(13));
-  EXPECT_EQ(rig.hits(10, 10), crashed ? 0 : 10);
+  EXPECT_EQ(rig.hits(10, 10), crashed && version == 1 ? 0 : 10);
   EXPECT_EQ(rig.read(0, 8), all(8, 2));
   EXPECT_EQ(rig.read(8, 2), all(2, 0));
   EXPECT_EQ(rig.read(10, 10), all(10, 1));

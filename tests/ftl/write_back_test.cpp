@@ -110,7 +110,7 @@ TEST(WriteBackTest, DestageMergesPartlyValidBlocksAndReadsNothing) {
   record_writes(rig.disk(), writes);
   EXPECT_OK(rig.loop.run(rig.cache->destage_all()).status);
   EXPECT_THAT(writes, ::testing::ElementsAre(sectors(3, 30), sectors(35, 2), sectors(41, 1)));
-  EXPECT_EQ(rig.disk().counters().reads, reads);
+  EXPECT_EQ(rig.disk().counters().reads, reads + 1) << "the new checksum of block 0, a landmark";
 }
 
 TEST(WriteBackTest, APassOfManyBatchesIsOneSweepOfTheDisk) {
