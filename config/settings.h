@@ -47,6 +47,7 @@ struct Settings {
   std::optional<Duration> verify_time;
   bool trust_disks = false;
   std::optional<Duration> reconnect_wait;
+  std::optional<Duration> disk_timeout;  ///< 0 for none.
 
   std::vector<SocketAddress> nbd;
   bool ublk = false;

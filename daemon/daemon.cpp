@@ -1,7 +1,9 @@
 #include "daemon/daemon.h"
 
+#include <fmt/format.h>
 #include <systemd/sd-daemon.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <csignal>
 
@@ -16,6 +18,9 @@
 namespace tenure {
 namespace {
 
+/// Only so that a leak checker finds it.
+EventLoop* volatile kept_loop = nullptr;
+
 void notify_systemd(const std::string& state) { sd_notify(0, state.c_str()); }
 
 /// Sets what threads inherit, before the loop starts any.
@@ -26,10 +31,13 @@ std::unique_ptr<EventLoop> prepare_process(const Settings& settings) {
   return EventLoop::create();
 }
 
-std::string one_line_status(const CacheStats& cache) {
-  return fmt::format("STATUS={}: {} cached, {} dirty",
+std::string one_line_status(const Snapshot& now) {
+  const CacheStats& cache = now.cache;
+  const Condition condition = condition_of(now);
+  return fmt::format("STATUS={}: {} cached, {} dirty{}",
                      cache.flash_failed ? "THE SSD HAS FAILED" : mode_name(cache.mode),
-                     format_bytes(cache.cached), format_bytes(cache.dirty));
+                     format_bytes(cache.cached), format_bytes(cache.dirty),
+                     condition.problems.empty() ? "" : ". " + condition.problems.front());
 }
 
 std::string stopping_document() { return error_document({ESHUTDOWN, "the daemon is stopping"}); }
@@ -39,7 +47,8 @@ std::string stopping_document() { return error_document({ESHUTDOWN, "the daemon 
 Daemon::Daemon(Settings settings)
     : settings_(std::move(settings)),
       options_(cache_options(settings_)),
-      loop_(prepare_process(settings_)),
+      owned_loop_(prepare_process(settings_)),
+      loop_(owned_loop_.get()),
       changed_(*loop_),
       tasks_(*loop_),
       service_([this](int signal) { on_signal(signal); }) {
@@ -66,10 +75,17 @@ Daemon::Daemon(Settings settings)
         state_->path().string());
   }
   nvme_.emplace(settings_.cache);
+  flash_monitor_.emplace(*loop_, devices_->flash_watch(), "the SSD " + settings_.cache);
+  state_monitor_.emplace(*loop_, state_->watch(), "the state directory " + state_->path().string());
 }
 
 void Daemon::run() {
-  recover();
+  try {
+    recover();
+  } catch (const Failure&) {
+    release_devices();
+    throw;
+  }
   Status status = stopping_ ? Status() : start_serving();
   while (status.ok() && !stopping_) {
     loop_->run(wait_for_parting_or_stop());
@@ -84,7 +100,7 @@ void Daemon::run() {
   nbd_listeners_.clear();
   control_listener_.reset();
   metrics_listener_.reset();
-  devices_.reset();
+  release_devices();
   finish_partings();
   service_.stop();
   status.or_throw();
@@ -95,8 +111,21 @@ void Daemon::run() {
       format_bytes(dirty));
 }
 
+void Daemon::release_devices() {
+  stopping_ = true;
+  flash_monitor_.reset();
+  hurry_.clear();
+  const bool released = devices_->close_disks();
+  devices_.reset();
+  if (released) return;
+  log_warning("a disk still has a request; the kernel keeps it in use until that has ended");
+  // Destroying the loop would wait for the thread that makes the call.
+  kept_loop = owned_loop_.release();
+}
+
 void Daemon::recover() {
   notify_systemd("STATUS=Recovering the cache");
+  loop_->run(devices_->check_disks_answer()).or_throw();
   cache_ =
       loop_->run(Cache::open(*loop_, devices_->flash(), devices_->backings(), options_, *state_))
           .or_throw();
@@ -155,7 +184,7 @@ void Daemon::start_listening() {
 }
 
 void Daemon::start_reporting() {
-  notify_systemd("READY=1\n" + one_line_status(cache_->stats()));
+  notify_systemd("READY=1\n" + one_line_status(snapshot()));
   Duration period = std::chrono::seconds(10);
   std::string sign_of_life;
   if (uint64_t microseconds = 0; sd_watchdog_enabled(0, &microseconds) > 0) {
@@ -164,11 +193,17 @@ void Daemon::start_reporting() {
   }
   // A snapshot takes a turn of the loop, so the watchdog hears nothing if the I/O thread is stuck.
   service_.every(period, [this, sign_of_life] {
-    with_snapshot([sign_of_life](const Snapshot* now) {
-      notify_systemd(sign_of_life +
-                     (now != nullptr ? one_line_status(now->cache) : "STATUS=Stopping"));
-    });
+    with_snapshot([this, sign_of_life](const Snapshot* now) { report(now, sign_of_life); });
   });
+}
+
+void Daemon::report(const Snapshot* now, const std::string& sign_of_life) {
+  notify_systemd(sign_of_life + (now != nullptr ? one_line_status(*now) : "STATUS=Stopping"));
+  if (now == nullptr) return;
+  const Condition condition = condition_of(*now);
+  if (std::exchange(reported_health_, condition.health) == condition.health) return;
+  if (condition.problems.empty()) return log_info("the cache is healthy again");
+  log_warning("the state is now {}. {}", condition.state(), fmt::join(condition.problems, " "));
 }
 
 Task<> Daemon::wait_for_parting_or_stop() {
@@ -184,10 +219,20 @@ void Daemon::finish_partings() {
   }
 }
 
-Task<Status> Daemon::shut_down() {
+void Daemon::begin_stop() {
   stopping_ = true;
+  changed_.notify_all();
+  if (!flash_monitor_ || !hurry_.empty()) return;
+  hurry_ = devices_->hurry();
+  flash_monitor_->begin_stop();
+  state_monitor_->begin_stop();
+}
+
+Task<Status> Daemon::shut_down() {
+  begin_stop();
   service_.post([] { notify_systemd("STOPPING=1\nSTATUS=Stopping"); });
-  while (reconfiguring_) co_await changed_.wait();
+  co_await cache_->stop_detaching();
+  while (setting_ || !detaching_.empty()) co_await changed_.wait();
   Status status;
   if (nbd_) co_await nbd_->stop();
   if (ublk_) status = co_await ublk_->stop();
@@ -203,10 +248,7 @@ void Daemon::on_signal(int signal) {
     return log_info("SIGHUP is ignored; use 'tenure set', or restart to read the settings again");
   }
   log_info("stopping on {}", signal == SIGINT ? "SIGINT" : "SIGTERM");
-  loop_->post([this] {
-    stopping_ = true;
-    changed_.notify_all();
-  });
+  loop_->post([this] { begin_stop(); });
 }
 
 void Daemon::on_scrape(ClientId client, const std::string& head) {
@@ -242,6 +284,9 @@ Snapshot Daemon::snapshot() const {
   Snapshot now{.cache = cache_->stats(),
                .cache_device = settings_.cache,
                .detached = detached_,
+               .disk_health = devices_->disk_health(),
+               .flash_stall = flash_monitor_->stall(),
+               .state_stall = state_monitor_->stall(),
                .front_ends = front_end_stats_,
                .max_dirty_share = options_.max_dirty_share,
                .max_dirty_age = options_.max_dirty_age,
@@ -259,35 +304,48 @@ Snapshot Daemon::snapshot() const {
 }
 
 Task<> Daemon::handle_control(ClientId client, ControlRequest request) {
-  const bool flushes = request.kind == ControlRequest::Kind::kFlush;
-  while (!flushes && reconfiguring_) co_await changed_.wait();
+  const bool sets = request.kind == ControlRequest::Kind::kSet;
+  while (sets && setting_) co_await changed_.wait();
   if (stopping_) co_return service_.finish(client, stopping_document());
   const OnProgress on_progress = [this, client](WriteOutProgress progress) {
     service_.send(client, encode_progress(progress));
   };
-  if (flushes) {
-    const FlushOutcome outcome = co_await flush_cache(*loop_, *cache_, on_progress);
-    co_return service_.finish(client, flush_document(outcome));
-  }
-
-  reconfiguring_ = true;
-  if (request.kind == ControlRequest::Kind::kSet) {
+  if (sets) {
+    setting_ = true;
     const std::string document = co_await change_settings(request);
     service_.finish(client, document);
+    setting_ = false;
+  } else if (request.kind == ControlRequest::Kind::kFlush) {
+    const FlushOutcome outcome = co_await flush_cache(*loop_, *cache_, on_progress);
+    service_.finish(client, flush_document(outcome));
   } else {
-    UblkFrontEnd* const ublk = ublk_ ? &*ublk_ : nullptr;
-    DetachOutcome outcome =
-        co_await detach_volumes(*loop_, *cache_, ublk, request.detach, on_progress);
-    for (const DetachOutcome::Volume& volume : outcome.volumes) {
-      if (!volume.detached()) continue;
-      log_info("volume {} is detached", volume.stats.name);
-      detached_.push_back(volume.stats);
-    }
-    stopping_ = stopping_ || outcome.remaining == 0;
-    partings_.push_back({client, std::move(outcome)});
+    co_await detach(client, request.detach, on_progress);
   }
-  reconfiguring_ = false;
   changed_.notify_all();
+}
+
+Task<> Daemon::detach(ClientId client, const DetachRequest& request,
+                      const OnProgress& on_progress) {
+  // Before its turn, since that also ends an earlier detach that waits for a silent disk.
+  const CacheDevices::Hurry hurry =
+      request.force ? devices_->hurry(request.volume) : CacheDevices::Hurry();
+  const auto overlaps = [&](const DetachRequest& other) {
+    return !request.volume || !other.volume || request.volume == other.volume;
+  };
+  while (std::ranges::any_of(detaching_, overlaps)) co_await changed_.wait();
+  if (stopping_) co_return service_.finish(client, stopping_document());
+
+  const auto turn = detaching_.insert(detaching_.end(), request);
+  UblkFrontEnd* const ublk = ublk_ ? &*ublk_ : nullptr;
+  DetachOutcome outcome = co_await detach_volumes(*loop_, *cache_, ublk, request, on_progress);
+  for (const DetachOutcome::Volume& volume : outcome.volumes) {
+    if (!volume.detached()) continue;
+    log_info("volume {} is detached", volume.stats.name);
+    detached_.push_back(volume.stats);
+  }
+  stopping_ = stopping_ || outcome.remaining == 0;
+  partings_.push_back({client, std::move(outcome)});
+  detaching_.erase(turn);
 }
 
 Task<std::string> Daemon::change_settings(const ControlRequest& request) {

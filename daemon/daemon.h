@@ -1,5 +1,6 @@
 #pragma once
 
+#include <list>
 #include <memory>
 #include <optional>
 #include <string>
@@ -13,7 +14,9 @@
 #include "daemon/host/listener.h"
 #include "daemon/host/service_thread.h"
 #include "daemon/host/state_directory.h"
+#include "daemon/monitoring/problems.h"
 #include "daemon/monitoring/snapshot.h"
+#include "daemon/monitoring/stall_monitor.h"
 
 namespace tenure {
 
@@ -40,25 +43,32 @@ class Daemon {
   void start_reporting();
   Task<> wait_for_parting_or_stop();
   void finish_partings();
+  void begin_stop();
   Task<Status> shut_down();
+  void release_devices();
 
   // On the service thread.
   void on_signal(int signal);
   void on_scrape(ClientId client, const std::string& head);
   void on_control(ClientId client, const std::string& line);
+  void report(const Snapshot* now, const std::string& sign_of_life);
   /// Calls back on the service thread, with nothing if the daemon is stopping.
   void with_snapshot(std::function<void(const Snapshot*)> use);
 
   [[nodiscard]] Snapshot snapshot() const;
   Task<> handle_control(ClientId client, ControlRequest request);
+  Task<> detach(ClientId client, const DetachRequest& request, const OnProgress& on_progress);
   Task<std::string> change_settings(const ControlRequest& request);
 
   const Settings settings_;
   const CacheOptions options_;
   std::optional<Preloader> preloader_;
-  std::unique_ptr<EventLoop> loop_;
+  std::unique_ptr<EventLoop> owned_loop_;
+  EventLoop* loop_;
   bool stopping_ = false;
-  bool reconfiguring_ = false;  ///< A set or detach is running. They take turns.
+  bool setting_ = false;                       ///< A set is running. They take turns.
+  std::list<DetachRequest> detaching_;         ///< Those for one volume take turns.
+  Health reported_health_ = Health::kHealthy;  ///< Of the service thread.
   WaitQueue changed_;
   std::vector<Parting> partings_;
   std::vector<VolumeStats> detached_;
@@ -70,6 +80,9 @@ class Daemon {
   std::optional<Listener> metrics_listener_;
   std::optional<StateDirectory> state_;
   std::optional<NvmeMonitor> nvme_;
+  std::optional<StallMonitor> flash_monitor_;
+  std::optional<StallMonitor> state_monitor_;
+  CacheDevices::Hurry hurry_;  ///< From when it is to stop.
 
   std::unique_ptr<Cache> cache_;
   FrontEndStats front_end_stats_;

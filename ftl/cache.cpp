@@ -70,6 +70,10 @@ Bytes Cache::memory_needed(const Layout& layout, const CacheOptions& options) {
   return index + containers + dram + buffers + kSmallParts + options.policy.memory(shape);
 }
 
+Bytes Cache::memory_for_a_volume() {
+  return (Engine::kBounceMemory + DestageBatch::kBufferSize) / 2;
+}
+
 Cache::Cache(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
 
 Cache::~Cache() = default;
@@ -89,10 +93,15 @@ Task<WriteOutReport> Cache::destage_all() {
   WriteOutReport report = co_await engine_->destager.destage_all();
   // A block that was overwritten meanwhile is still dirty, and the log may have an older copy.
   const std::vector<VolumeId> ids = volumes();
+  TaskGroup flushes(engine_->context.loop);
   for (const VolumeId id : ids) {
-    if (engine_->volumes.check_attached(id).ok()) report.status.update(co_await flush(id));
-    if (report.status.ok()) co_await engine_->volumes[id].watch.renew();
+    if (engine_->volumes.check_attached(id).ok()) flushes.spawn(flush(id));
   }
+  report.status.update(co_await flushes.join());
+  for (const VolumeId id : ids) {
+    if (report.status.ok()) flushes.spawn(engine_->volumes[id].watch.renew());
+  }
+  co_await flushes.wait_for_at_most(0);
   co_return report;
 }
 
@@ -109,7 +118,11 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   const Gate::Pass pass(engine.detaches);
   volume.closing = true;
   engine.context.progress.notify_all();
-  report.write_out = co_await engine.destager.of(volume).destage_all();
+  report.write_out = co_await engine.destager.of(volume).destage_all(&engine.detaches);
+  if (!engine.detaches.is_open()) {
+    status = Status(ESHUTDOWN, "the cache is stopping, so the volume stays attached");
+    co_return report;
+  }
   if (volume.dirty_blocks == 0) status = co_await volume.flush_client_writes();
   if (!status.ok() && !force) {
     volume.closing = false;
@@ -199,10 +212,17 @@ CacheStats Cache::stats() const {
   for (const Volume* volume : engine.volumes.bound()) {
     if (volume->is_absent()) continue;
     stats.volumes.push_back(volume->stats());
+    engine.destager.of(*volume).describe(stats.volumes.back().trouble);
+    stats.volumes.back().trouble.ledger_error = volume->ledger_status().message();
     stats.cached += stats.volumes.back().cached;
     stats.dirty += stats.volumes.back().dirty;
   }
   return stats;
+}
+
+Task<> Cache::stop_detaching() {
+  engine_->destager.stop();
+  co_await engine_->detaches.close();
 }
 
 Task<Status> Cache::stop() { return stop_engine(*engine_); }

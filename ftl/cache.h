@@ -39,6 +39,8 @@ class Cache {
                                                          CacheOptions options, Ledger& ledger);
   /// The memory that a cache takes when it is full.
   static Bytes memory_needed(const Layout& layout, const CacheOptions& options);
+  /// What each volume after the first adds to that, at most.
+  static Bytes memory_for_a_volume();
 
   explicit Cache(std::unique_ptr<Engine> engine);
   ~Cache();
@@ -78,6 +80,8 @@ class Cache {
   Task<Status> drain();
   [[nodiscard]] CacheStats stats() const;
 
+  /// Refuses detaches from now on, and ends those that are still writing dirty data out.
+  Task<> stop_detaching();
   /// Waits for requests, and leaves a cache that restarts warm. Dirty data stays on flash.
   Task<Status> stop();
 

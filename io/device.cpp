@@ -11,7 +11,8 @@ Status not_zoned(const Device& device) { return {ENOTSUP, device.info().name + "
 
 bool is_unreachable(const Status& status) {
   const int code = status.code();
-  return code == ETIMEDOUT || code == ENOTCONN || code == ENODEV || code == ENXIO;
+  return code == kGivenUp || code == ETIMEDOUT || code == ENOTCONN || code == ENODEV ||
+         code == ENXIO;
 }
 
 Task<std::optional<WriteMark>> Device::write_mark() { co_return std::nullopt; }

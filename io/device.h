@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cerrno>
 #include <cstddef>
 #include <cstdint>
 #include <optional>
@@ -38,6 +39,9 @@ struct WriteMark {
   uint64_t touches = 0;  ///< Changes also where `writes` was set back, and for harmless reasons.
 };
 
+/// The code of a request that was given up for taking too long. The kernel does not use it for I/O.
+inline constexpr int kGivenUp = ETIME;
+
 /// Whether the error is of the whole device, which is gone or silent, and not of some sectors.
 bool is_unreachable(const Status& status);
 
@@ -68,6 +72,9 @@ class Device {
   [[nodiscard]] virtual uint64_t change_stamp() const { return 0; }
   /// Nothing if the host cannot tell. Flush the device first.
   virtual Task<std::optional<WriteMark>> write_mark();
+
+  /// Ends the requests under way as soon as it can, with errors. The device is not used again.
+  virtual void hang_up() {}
 
   // Zoned devices only. `zone` is the zone's start.
   virtual Task<Status> reset_zone(Offset zone);

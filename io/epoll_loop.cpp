@@ -14,7 +14,7 @@
 namespace tenure {
 namespace {
 
-constexpr size_t kTransferThreads = 32;
+constexpr size_t kTransferThreads = 32;  // For each file, so that one that hangs holds up no other.
 constexpr size_t kEventsPerPoll = 64;
 
 int result_of(ssize_t returned) { return returned < 0 ? -errno : static_cast<int>(returned); }
@@ -52,7 +52,7 @@ uint32_t awaited_events(const Syscall& call) {
 /// Sockets through epoll, and files through threads.
 class EpollLoop final : public EventLoop {
  public:
-  EpollLoop() : epoll_(epoll_create1(EPOLL_CLOEXEC)), transfers_(kTransferThreads) {
+  EpollLoop() : epoll_(epoll_create1(EPOLL_CLOEXEC)) {
     if (!epoll_) Status::from_errno(errno, "cannot create an epoll instance").or_throw();
     epoll_event event{.events = EPOLLIN, .data = {.fd = doorbell()}};
     TENURE_CHECK(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, doorbell(), &event) == 0);
@@ -70,14 +70,15 @@ class EpollLoop final : public EventLoop {
 
   FileDescriptor epoll_;
   std::unordered_map<int, std::vector<Call*>> blocked_;  // By descriptor.
-  ThreadPool transfers_;
+  std::unordered_map<int, ThreadPool> transfers_;
 };
 
 void EpollLoop::start(Call& call) {
   const Syscall::Kind kind = call.syscall.kind;
   if (kind == Syscall::Kind::kRead || kind == Syscall::Kind::kWrite ||
       kind == Syscall::Kind::kSync) {
-    transfers_.submit([this, &call] {
+    ThreadPool& pool = transfers_.try_emplace(call.syscall.fd, kTransferThreads).first->second;
+    pool.submit([this, &call] {
       call.result = perform(call.syscall);
       post([this, &call] { wake(call.waiter); });
     });

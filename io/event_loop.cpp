@@ -15,7 +15,8 @@
 namespace tenure {
 namespace {
 
-constexpr size_t kBlockingThreads = 16;
+// Threads start only when needed. Each device takes a few at most, so those that hang leave enough.
+constexpr size_t kBlockingThreads = 1024;
 
 void announce_fallback(const std::string& reason) {
   static std::once_flag once;

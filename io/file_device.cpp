@@ -4,6 +4,7 @@
 #include <linux/fs.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 
 #include <algorithm>
 #include <array>
@@ -16,6 +17,8 @@ namespace tenure {
 namespace {
 
 constexpr size_t kLargestTransfer = (1_GiB).count;
+constexpr uint32_t kMostThreads = 8;  // Of the loop's pool, which all devices share.
+constexpr Bytes kAmpleSpace = 256_MiB;
 constexpr int kPunchHole = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
 constexpr int kZeroRange = FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE;
 
@@ -25,8 +28,12 @@ bool means_unsupported(int error) {
 
 }  // namespace
 
-FileDevice::FileDevice(EventLoop& loop, Claim claim, DeviceInfo info)
-    : loop_(loop), claim_(std::move(claim)), info_(std::move(info)) {
+FileDevice::FileDevice(EventLoop& loop, Claim claim, DeviceInfo info, bool keep_space)
+    : loop_(loop),
+      claim_(std::move(claim)),
+      info_(std::move(info)),
+      keep_space_(keep_space),
+      thread_freed_(loop) {
   struct stat status{};
   is_block_ = fstat(fd(), &status) == 0 && S_ISBLK(status.st_mode);
 }
@@ -64,28 +71,43 @@ Task<Status> FileDevice::flush() {
   co_return result < 0 ? Status::from_errno(-result, "cannot flush " + info_.name) : Status();
 }
 
-Task<int> FileDevice::allocate(int mode, Extent extent) {
-  auto work = [this, mode, extent] {
-    const int result = fallocate(fd(), mode, static_cast<off_t>(extent.offset.value),
-                                 static_cast<off_t>(extent.length.count));
-    return result == 0 ? 0 : errno;
-  };
-  co_return co_await loop_.run_blocking(work);
+template <typename Work>
+Task<int> FileDevice::on_thread(Work work) {
+  while (threads_in_use_ == kMostThreads) co_await thread_freed_.wait();
+  ++threads_in_use_;
+  const int error = co_await loop_.run_blocking(work);
+  --threads_in_use_;
+  thread_freed_.notify_one();
+  co_return error;
+}
+
+int FileDevice::allocate(int mode, Extent extent) const {
+  const int result = fallocate(fd(), mode, static_cast<off_t>(extent.offset.value),
+                               static_cast<off_t>(extent.length.count));
+  return result == 0 ? 0 : errno;
+}
+
+int FileDevice::discard_now(Extent extent) const {
+  if (is_block_) {
+    std::array<uint64_t, 2> range = {extent.offset.value, extent.length.count};
+    return ioctl(fd(), BLKDISCARD, range.data()) == 0 ? 0 : errno;
+  }
+  if (!keep_space_) return allocate(kPunchHole, extent);
+  // Only a hole lets the filesystem pass a TRIM on. Make one only if it is sure to be filled again.
+  struct statvfs space{};
+  if (fstatvfs(fd(), &space) != 0 ||
+      Bytes{space.f_bavail * space.f_frsize} < kAmpleSpace + extent.length * kMostThreads) {
+    return 0;
+  }
+  const int error = allocate(kPunchHole, extent);
+  return error != 0 ? error : allocate(FALLOC_FL_KEEP_SIZE, extent);
 }
 
 Task<Status> FileDevice::discard(Extent extent) {
   if (!within(*this, extent)) co_return device_error(EINVAL, "discard", *this, extent);
   if (!can_discard_ || extent.length == 0_B) co_return Status();
-  int error = 0;
-  if (is_block_) {
-    auto work = [this, extent] {
-      std::array<uint64_t, 2> range = {extent.offset.value, extent.length.count};
-      return ioctl(fd(), BLKDISCARD, range.data()) == 0 ? 0 : errno;
-    };
-    error = co_await loop_.run_blocking(work);
-  } else {
-    error = co_await allocate(kPunchHole, extent);
-  }
+  auto work = [this, extent] { return discard_now(extent); };
+  const int error = co_await on_thread(work);
   if (error == EOPNOTSUPP) can_discard_ = false;
   // A full filesystem may lack the room to split an extent, and this was only a hint.
   if (error == 0 || error == ENOSPC || means_unsupported(error)) co_return Status();
@@ -94,9 +116,11 @@ Task<Status> FileDevice::discard(Extent extent) {
 
 Task<Status> FileDevice::write_zeroes(Extent extent, bool may_unmap) {
   if (!within(*this, extent)) co_return device_error(EINVAL, "zero", *this, extent);
-  int error = EOPNOTSUPP;
-  if (may_unmap) error = co_await allocate(kPunchHole, extent);
-  if (means_unsupported(error)) error = co_await allocate(kZeroRange, extent);
+  auto work = [this, extent, may_unmap] {
+    const int error = may_unmap ? allocate(kPunchHole, extent) : EOPNOTSUPP;
+    return means_unsupported(error) ? allocate(kZeroRange, extent) : error;
+  };
+  const int error = co_await on_thread(work);
   if (means_unsupported(error)) co_return co_await write_zero_bytes(*this, extent);
   co_return error == 0 ? Status() : device_error(error, "zero", *this, extent);
 }

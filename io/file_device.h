@@ -3,13 +3,15 @@
 #include "io/claim.h"
 #include "io/device.h"
 #include "io/event_loop.h"
+#include "io/wait_queue.h"
 
 namespace tenure {
 
 /// A regular file or a block device.
 class FileDevice : public Device {
  public:
-  FileDevice(EventLoop& loop, Claim claim, DeviceInfo info);
+  /// OpenOptions explains `keep_space`.
+  FileDevice(EventLoop& loop, Claim claim, DeviceInfo info, bool keep_space = false);
 
   [[nodiscard]] const DeviceInfo& info() const override { return info_; }
   Task<Status> read(Offset offset, std::span<std::byte> data) override;
@@ -27,14 +29,20 @@ class FileDevice : public Device {
 
  private:
   Task<Status> transfer(Syscall call);
-  /// Gives 0 or an errno value.
-  Task<int> allocate(int mode, Extent extent);
+  /// These give 0 or an errno value. The last two block, and are for on_thread().
+  template <typename Work>
+  Task<int> on_thread(Work work);
+  [[nodiscard]] int allocate(int mode, Extent extent) const;
+  [[nodiscard]] int discard_now(Extent extent) const;
 
   EventLoop& loop_;
   Claim claim_;
   DeviceInfo info_;
+  bool keep_space_;
   bool is_block_ = false;
   bool can_discard_ = true;
+  uint32_t threads_in_use_ = 0;
+  WaitQueue thread_freed_;
 };
 
 }  // namespace tenure

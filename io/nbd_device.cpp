@@ -100,7 +100,8 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
       operation.kind != NbdOperation::Kind::kRead && operation.kind != NbdOperation::Kind::kFlush;
   Instant deadline = Instant::max();
   do {
-    if (!link_) co_await reconnect();
+    if (!link_ && !hung_up_) co_await reconnect();
+    if (hung_up_) break;
     if (const std::shared_ptr<NbdLink> link = link_) {
       const ExportSamples::Ticket ticket = samples_.begin(operation);
       const int error = co_await link->perform(operation);
@@ -111,12 +112,17 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
         if (error == 0 && changes) ++changes_;
         co_return error;
       }
-      if (link_ == link) drop_link();
+      if (link_ == link && !hung_up_) drop_link();
     }
     // Late in an outage, a request gets one attempt and not a whole wait of its own.
     deadline = std::min(deadline, outage_start_ + reconnect_wait_);
   } while (loop_.now() < deadline);
   co_return ENOTCONN;
+}
+
+void NbdDevice::hang_up() {
+  hung_up_ = true;
+  if (link_) link_->hang_up();
 }
 
 void NbdDevice::drop_link() {
@@ -162,7 +168,8 @@ Task<Status> NbdDevice::check_same_export(NbdLink& link) {
   Status status(ENXIO, "smaller or with other features");
   if (same) status = co_await samples_.check(link, found.size > traits_.size);
   if (status.ok()) co_return status;
-  co_return Status(ENXIO, fmt::format("{} is back, but {}; not using it", info_.name, status.message()));
+  co_return Status(ENXIO,
+                   fmt::format("{} is back, but {}; not using it", info_.name, status.message()));
 }
 
 }  // namespace tenure

@@ -26,6 +26,7 @@ class NbdDevice final : public Device {
   Task<Status> flush() override;
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
+  void hang_up() override;
 
  private:
   /// Splits the operation to the server's limits.
@@ -49,6 +50,7 @@ class NbdDevice final : public Device {
   Instant next_attempt_;
   std::string outage_reason_;
   bool reconnecting_ = false;
+  bool hung_up_ = false;
   WaitQueue attempt_ended_;
 
   uint64_t changes_ = 0;  // Writes, zeroings and discards that have finished.

@@ -131,12 +131,14 @@ Task<int> NbdLink::perform(NbdOperation operation) {
   }
   attend();
   while (!pending.error) co_await pending.completed.wait();
-  if (pending.error == ESHUTDOWN) {
-    broken_ = true;
-    shutdown(socket_.get(), SHUT_RDWR);
-  }
+  if (pending.error == ESHUTDOWN) hang_up();
   while (in_flight_ == 0 && (reading_ || writing_)) co_await pumps_changed_.wait();
   co_return pending.error.value_or(EIO);
+}
+
+void NbdLink::hang_up() {
+  broken_ = true;
+  shutdown(socket_.get(), SHUT_RDWR);  // Ends the pumps' waits.
 }
 
 // Follows every call into libnbd, which may have changed what it waits for.
@@ -144,8 +146,7 @@ void NbdLink::attend() {
   pumps_changed_.notify_all();
   nbd_handle* const nbd = handle_.get();
   if (nbd_aio_is_dead(nbd) == 1 || nbd_aio_is_closed(nbd) == 1) {
-    broken_ = true;
-    shutdown(socket_.get(), SHUT_RDWR);  // Ends the pumps' waits.
+    hang_up();
     return;
   }
   if (in_flight_ == 0) return;

@@ -50,6 +50,8 @@ class NbdLink {
 
   /// Gives 0 or an errno value.
   Task<int> perform(NbdOperation operation);
+  /// Ends the connection, and so the operations under way.
+  void hang_up();
 
  private:
   struct Pending;

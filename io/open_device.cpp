@@ -169,7 +169,7 @@ std::unique_ptr<Device> open_device(EventLoop& loop, const std::string& location
                         ? describe_block_device(location, fd, SysfsDevice(status.st_rdev), options)
                         : describe_file(location, fd, status, options.direct);
   if (info.zones) return std::make_unique<ZonedDevice>(loop, std::move(claim), std::move(info));
-  return std::make_unique<FileDevice>(loop, std::move(claim), std::move(info));
+  return std::make_unique<FileDevice>(loop, std::move(claim), std::move(info), options.keep_space);
 }
 
 bool same_device(const std::string& first, const std::string& second) {

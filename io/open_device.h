@@ -20,6 +20,8 @@ struct OpenOptions {
   DeviceAccess access = DeviceAccess::kExclusive;
   /// Bypass the page cache. Where O_DIRECT is refused, I/O is buffered and a line says so.
   bool direct = true;
+  /// A discard leaves a regular file all its space, so that a full filesystem cannot fail a write.
+  bool keep_space = false;
   /// How long a device may stay in use before it is refused. The kernel holds the devices of a
   /// killed process until its last I/O has finished.
   Duration busy_wait = std::chrono::seconds(2);

@@ -35,6 +35,8 @@ Status SimDevice::begin(DeviceOp op, Extent extent) {
 }
 
 Task<> SimDevice::delay() {
+  const Duration stall = behaviour_.stall ? behaviour_.stall() : Duration::zero();
+  if (stall > Duration::zero()) co_await loop_.sleep(stall);
   if (behaviour_.max_latency == Duration::zero()) co_return;
   // Mostly quick, with a long tail: that is what lets one operation overtake many others.
   const double share = random_.fraction() * (random_.chance(0.1) ? 0.5 : 0.05);

@@ -24,6 +24,8 @@ class SimDevice final : public Device {
     bool wild_discard = false;
     /// Sees each operation as it starts, and returns an errno value to fail it, or 0.
     std::function<int(DeviceOp, Extent)> fault;
+    /// Asked before each operation takes effect and again before it ends: how long it hangs there.
+    std::function<Duration()> stall;
     /// Sees each flush, and returns true to report success without doing it.
     std::function<bool()> skip_flush;
   };

@@ -86,6 +86,10 @@ UringLoop::UringLoop() {
     io_uring_queue_exit(&ring_);
     throw Failure("io_uring is too old before Linux 5.11");
   }
+  // Flushes and buffered I/O take the kernel's workers, by default only four for each processor. A
+  // disk that hangs would hold them all. Before Linux 5.15 this fails, and the default stays.
+  std::array<unsigned, 2> most_workers = {kCompletionEntries, 0};
+  io_uring_register_iowq_max_workers(&ring_, most_workers.data());
   if (io_uring_register_buffers_sparse(&ring_, kBufferSlots) == 0) {
     for (unsigned slot = kBufferSlots; slot > 0; --slot) free_slots_.push_back(slot - 1);
   }

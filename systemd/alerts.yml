@@ -9,6 +9,25 @@ groups:
         annotations:
           summary: Tenure on {{ $labels.instance }} does not answer; I/O to its volumes may be waiting.
 
+      - alert: TenureDegraded
+        expr: tenure_state{state="degraded"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Tenure on {{ $labels.instance }} has problems; tenure status lists them.
+
+      - alert: TenureVolumeFailed
+        expr: tenure_volume_state{state="failed"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.volume }} on {{ $labels.instance }} fails requests; tenure status says why.
+
+      - alert: TenureDiskSilent
+        expr: tenure_volume_disk_wait_seconds > 30
+        labels: {severity: critical}
+        annotations:
+          summary: Requests are waiting for the disk of volume {{ $labels.volume }} on {{ $labels.instance }}.
+
       - alert: TenureCacheFailed
         expr: tenure_cache_failed == 1 and tenure_dirty_bytes == 0
         labels: {severity: warning}

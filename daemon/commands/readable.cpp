@@ -2,7 +2,9 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <array>
+#include <cctype>
 #include <chrono>
 #include <nlohmann/json.hpp>
 
@@ -113,6 +115,16 @@ void print_nvme(const Fields& nvme) {
     print_row("", "CRITICAL WARNING {:#04x}", count_at(nvme, "critical_warning"));
 }
 
+void print_condition(std::string_view label, const Fields& part) {
+  // A daemon of an earlier version may still be running.
+  std::string state = part.value("state", part.value("cache_failed", false) ? "failed" : "healthy");
+  if (state != "healthy") std::ranges::transform(state, state.begin(), ::toupper);
+  print_row(label, "{}", state);
+  for (const Fields& problem : part.value("problems", Fields::array())) {
+    print_row("", "- {}", problem.get<std::string>());
+  }
+}
+
 void print_volume(const Fields& volume) {
   fmt::print("\n");
   print_row("Volume", "{} on {}, {}", text_at(volume, "name"), text_at(volume, "backing"),
@@ -125,16 +137,14 @@ void print_volume(const Fields& volume) {
     print_row("", "disk time: {}", disk_time_summary(volume));
     print_row("", "disk cost: {}", disk_cost_summary(volume.at("disk_cost")));
   }
-  if (volume.at("flush_failed"))
-    print_row("", "THE DISK LOST A FLUSH: every flush fails until a restart");
+  if (!volume.value("problems", Fields::array()).empty()) print_condition("", volume);
 }
 
 void print_status(const Fields& status) {
   print_row("Cache", "{}, {} in containers of {}, id {}", text_at(status, "cache"),
             size_at(status, "cache_bytes"), size_at(status, "container_bytes"),
             text_at(status, "cache_id"));
-  print_row("State", "{}",
-            status.at("cache_failed") ? "FAILED: " + text_at(status, "cache_failure") : "healthy");
+  print_condition("State", status);
   // A daemon that has run since before an upgrade may not have it.
   if (status.contains("disk_seconds")) print_row("Disk time", "{}", disk_time_summary(status));
   print_row("Up", "{}, after {}", rough_time(number_at(status, "uptime_seconds")),

@@ -7,6 +7,7 @@
 #include <nlohmann/json.hpp>
 
 #include "config/values.h"
+#include "daemon/monitoring/problems.h"
 
 namespace tenure {
 namespace {
@@ -86,8 +87,11 @@ Document disk_cost_json(const DiskUsage& disk) {
 
 Document volume_json(const VolumeStats& volume, const Snapshot& snapshot) {
   const auto block_device = snapshot.block_devices.find(volume.id);
+  const Condition condition = condition_of(snapshot, volume);
   Document object = {
       {"name", volume.name},
+      {"state", condition.state()},
+      {"problems", condition.problems},
       {"backing", volume.device},
       {"identity", volume.identity},
       {"block_device",
@@ -174,7 +178,10 @@ Document state_json(const Snapshot& snapshot) {
   for (size_t state = 0; state < kContainerStateNames.size(); ++state) {
     containers[std::string(kContainerStateNames[state])] = cache.containers[state];
   }
+  const Condition condition = condition_of(snapshot);
   return {
+      {"state", condition.state()},
+      {"problems", condition.problems},
       {"version", TENURE_VERSION},
       {"pid", ::getpid()},
       {"uptime_seconds", to_seconds(cache.uptime)},

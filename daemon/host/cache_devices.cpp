@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
+
 namespace tenure {
 namespace {
 
@@ -22,7 +24,25 @@ void refuse_shared_storage(const Settings& settings) {
   }
 }
 
+Task<Status> check_answers(Device& disk) {
+  AlignedBuffer sector(std::min(disk.info().sector_size, disk.info().size).count);
+  const Status status = co_await disk.read(Offset{}, sector.span());
+  if (!is_unreachable(status)) co_return Status();
+  co_return Status(status.code(), status.message() + "; start again once it answers");
+}
+
 }  // namespace
+
+std::optional<Duration> disk_time_limit(const Settings& settings) {
+  using namespace std::chrono_literals;
+  constexpr Duration kLongest = std::chrono::years(1);
+  const Duration limit = settings.disk_timeout.value_or(
+      std::clamp<Duration>(settings.reconnect_wait.value_or(0s), 30s, kLongest) + 30s);
+  if (limit == 0s || limit > kLongest) return std::nullopt;
+  return limit;
+}
+
+Bytes disk_buffers(size_t disks) { return disks <= 1 ? 8_MiB : 4_MiB; }
 
 CacheOptions cache_options(const Settings& settings) {
   CacheOptions options{
@@ -44,33 +64,87 @@ CacheOptions cache_options(const Settings& settings) {
 }
 
 CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAccess access,
-                           bool accept_read_only_flash) {
+                           bool accept_read_only_flash)
+    : loop_(loop) {
   refuse_shared_storage(settings);
   OpenOptions options{.access = access};
   options.reconnect_wait = settings.reconnect_wait.value_or(options.reconnect_wait);
 
   try {
-    flash_ = open_device(loop, settings.cache, options);
+    OpenOptions reserving = options;
+    reserving.keep_space = true;
+    flash_ = open_device(loop, settings.cache, reserving);
   } catch (const Failure&) {
     if (!accept_read_only_flash) throw;
     OpenOptions read_only = options;
     read_only.access = DeviceAccess::kReadOnly;
     flash_ = open_device(loop, settings.cache, read_only);
   }
+  watched_flash_ = std::make_unique<WatchedDevice>(*flash_, flash_watch_);
   superblock_ = loop.run(read_superblock(*flash_)).or_throw();
+  const TimedDevice::Limits limits{disk_time_limit(settings),
+                                   disk_buffers(settings.backings.size())};
   for (const BackingSetting& backing : settings.backings) {
-    disks_.push_back({backing.name, open_device(loop, backing.location, options)});
+    Disk& disk = disks_.emplace_back(backing.name, open_device(loop, backing.location, options));
+    disk.timed = std::make_unique<TimedDevice>(loop, *disk.device, limits);
   }
 }
 
 std::vector<Backing> CacheDevices::backings() const {
   std::vector<Backing> backings;
-  for (const Disk& disk : disks_) backings.push_back({disk.volume, disk.device.get()});
+  for (const Disk& disk : disks_) {
+    if (disk.device) backings.push_back({disk.volume, disk.timed.get()});
+  }
   return backings;
 }
 
+Task<Status> CacheDevices::check_disks_answer() {
+  TaskGroup checks(loop_);
+  for (const Backing& backing : backings()) checks.spawn(check_answers(*backing.device));
+  co_return co_await checks.join();
+}
+
+std::map<std::string, DiskHealth> CacheDevices::disk_health() const {
+  std::map<std::string, DiskHealth> health;
+  for (const Disk& disk : disks_) {
+    if (disk.device) health[disk.volume] = disk.timed->health();
+  }
+  return health;
+}
+
+CacheDevices::Hurry CacheDevices::hurry(const std::optional<std::string>& volume) {
+  Hurry hurry;
+  for (const Disk& disk : disks_) {
+    if (disk.device && volume.value_or(disk.volume) == disk.volume) hurry.emplace_back(*disk.timed);
+  }
+  return hurry;
+}
+
 void CacheDevices::close_disk(const std::string& volume) {
-  std::erase_if(disks_, [&](const Disk& disk) { return disk.volume == volume; });
+  for (Disk& disk : disks_) {
+    if (disk.device && disk.volume == volume) disk.timed->close(std::move(disk.device));
+  }
+}
+
+Task<> CacheDevices::wait_briefly_for_disks() {
+  using namespace std::chrono_literals;
+  const Instant deadline = loop_.now() + 500ms;
+  for (const Disk& disk : disks_) {
+    while (!disk.timed->is_idle() && loop_.now() < deadline) co_await loop_.sleep(5ms);
+  }
+}
+
+bool CacheDevices::close_disks() {
+  for (const Disk& disk : disks_) close_disk(disk.volume);
+  loop_.run(wait_briefly_for_disks());
+  // Never destroyed: the kernel or a thread may yet write to these.
+  static auto* const stuck = new std::vector<std::unique_ptr<TimedDevice>>;
+  const size_t stuck_before = stuck->size();
+  for (Disk& disk : disks_) {
+    if (!disk.timed->is_idle()) stuck->push_back(std::move(disk.timed));
+  }
+  disks_.clear();
+  return stuck->size() == stuck_before;
 }
 
 }  // namespace tenure

@@ -1,6 +1,9 @@
 #pragma once
 
+#include <list>
+#include <map>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -8,33 +11,63 @@
 #include "ftl/common/options.h"
 #include "ftl/format/superblock.h"
 #include "io/open_device.h"
+#include "io/timed_device.h"
+#include "io/watched_device.h"
 
 namespace tenure {
 
 /// The engine's share of the settings. Throws UsageError for a bad policy or parameter.
 CacheOptions cache_options(const Settings& settings);
 
-/// A formatted cache device and its disks, open. Make, close and destroy it outside any coroutine.
+/// How long a disk may take over a request. By default that outlasts `reconnect_wait`.
+std::optional<Duration> disk_time_limit(const Settings& settings);
+/// What the time limit on each of so many disks takes in buffers.
+Bytes disk_buffers(size_t disks);
+
+/// A formatted cache device and its disks, open, each disk under a time limit. Make, close and
+/// destroy it outside any coroutine.
 class CacheDevices {
  public:
   /// Throws Failure if one is in use, two are the same, or the cache is not formatted.
   CacheDevices(EventLoop& loop, const Settings& settings,
                DeviceAccess access = DeviceAccess::kExclusive, bool accept_read_only_flash = false);
+  CacheDevices(const CacheDevices&) = delete;
+  CacheDevices& operator=(const CacheDevices&) = delete;
+  ~CacheDevices() { static_cast<void>(close_disks()); }
 
-  [[nodiscard]] Device& flash() const { return *flash_; }
+  [[nodiscard]] Device& flash() const { return *watched_flash_; }
+  [[nodiscard]] StallWatch& flash_watch() { return flash_watch_; }
   [[nodiscard]] const Superblock& superblock() const { return superblock_; }
   [[nodiscard]] std::vector<Backing> backings() const;
 
-  /// Releases the disk of a volume that has been detached.
+  /// Fails if a disk is gone or silent. Ask before a start writes anything.
+  Task<Status> check_disks_answer();
+  /// By the name of the volume.
+  [[nodiscard]] std::map<std::string, DiskHealth> disk_health() const;
+
+  using Hurry = std::list<TimedDevice::Hurry>;
+  /// Stops waiting long for the disk of one volume, or for all. The result must not outlive this.
+  [[nodiscard]] Hurry hurry(const std::optional<std::string>& volume = std::nullopt);
+
+  /// Releases the disk of a volume that has been detached, once its last request has ended.
   void close_disk(const std::string& volume);
+  /// Releases all. False if the kernel still has a request, which may never end: the disk's memory
+  /// is then left to it, and destroying the loop may block.
+  [[nodiscard]] bool close_disks();
 
  private:
   struct Disk {
     std::string volume;
-    std::unique_ptr<Device> device;
+    std::unique_ptr<Device> device;  ///< Null once it is closed.
+    std::unique_ptr<TimedDevice> timed;
   };
 
+  Task<> wait_briefly_for_disks();
+
+  EventLoop& loop_;
   std::unique_ptr<Device> flash_;
+  StallWatch flash_watch_;
+  std::unique_ptr<WatchedDevice> watched_flash_;
   Superblock superblock_;
   std::vector<Disk> disks_;
 };

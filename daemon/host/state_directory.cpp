@@ -145,12 +145,12 @@ std::string StateDirectory::describe(const std::string& name) const { return pat
 
 Task<Result<std::optional<std::string>>> StateDirectory::read_file(std::string name) {
   auto read = [&] { return read_record(path_ / name); };
-  co_return co_await loop_.run_blocking(read);
+  co_return co_await watch_.watch(loop_.run_blocking(read));
 }
 
 Task<Status> StateDirectory::create_file(std::string name, std::string text) {
   auto create = [&] { return replace_record(path_ / name, text); };
-  TENURE_CO_TRY(loop_.run_blocking(create));
+  TENURE_CO_TRY(watch_.watch(loop_.run_blocking(create)));
   co_await open_for_notes(name);
   co_return Status();
 }
@@ -161,7 +161,7 @@ Task<Status> StateDirectory::overwrite(std::string name, size_t offset, std::str
     if (fd && write_durably(fd, offset, text)) return Status();
     return Status::from_errno(errno, "cannot write " + describe(name));
   };
-  TENURE_CO_TRY(loop_.run_blocking(write));
+  TENURE_CO_TRY(watch_.watch(loop_.run_blocking(write)));
   if (!open_.contains(name)) co_await open_for_notes(name);
   co_return Status();
 }
@@ -170,7 +170,7 @@ Task<> StateDirectory::open_for_notes(std::string name) {
   auto open = [&] {
     return FileDescriptor(::open((path_ / name).c_str(), O_WRONLY | O_CLOEXEC | O_NOFOLLOW));
   };
-  FileDescriptor file = co_await loop_.run_blocking(open);
+  FileDescriptor file = co_await watch_.watch(loop_.run_blocking(open));
   if (file) open_[name] = std::make_shared<OpenRecord>(std::move(file));
 }
 
@@ -181,7 +181,7 @@ Task<> StateDirectory::jot(const std::string& name, size_t offset, std::string_v
   // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the kernel only reads it.
   auto* const bytes = const_cast<char*>(text.data());
   const Syscall write{Syscall::Kind::kWrite, record->file.get(), bytes, text.size(), offset};
-  const int result = co_await loop_.call(write);
+  const int result = co_await watch_.watch(loop_.call(write));
   record->unflushed = true;
   if (!std::exchange(record->failing, result < 0) && result < 0) {
     log_warning("{}; until that works again, a recent copy of the cache could pass for the newest",

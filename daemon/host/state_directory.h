@@ -7,6 +7,7 @@
 
 #include "ftl/common/ledger.h"
 #include "io/event_loop.h"
+#include "io/stall_watch.h"
 
 namespace tenure {
 
@@ -24,6 +25,7 @@ class StateDirectory : public FileLedger {
   [[nodiscard]] const std::filesystem::path& path() const { return path_; }
   /// Whether a reboot would empty it.
   [[nodiscard]] bool is_volatile() const;
+  [[nodiscard]] StallWatch& watch() { return watch_; }
 
  private:
   struct OpenRecord;
@@ -37,6 +39,7 @@ class StateDirectory : public FileLedger {
   Task<> open_for_notes(std::string name);
 
   EventLoop& loop_;
+  StallWatch watch_;
   std::filesystem::path path_;
   std::map<std::string, std::shared_ptr<OpenRecord>> open_;
 };

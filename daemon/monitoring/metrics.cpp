@@ -6,6 +6,8 @@
 #include <algorithm>
 #include <limits>
 
+#include "daemon/monitoring/problems.h"
+
 namespace tenure {
 namespace {
 
@@ -89,7 +91,7 @@ void expose_cache(Exposition& out, const Snapshot& snapshot) {
             snapshot.dirty_limit());
   out.gauge("dirty_allowed_bytes", "Writers wait beyond this much dirty data.",
             snapshot.cache.dirty_allowed);
-  out.gauge("dirty_age_limit_seconds", "Writers wait while dirty data is older.",
+  out.gauge("dirty_age_limit_seconds", "Writers are slowed while dirty data is older.",
             snapshot.max_dirty_age);
   for (size_t state = 0; state < cache.containers.size(); ++state) {
     out.gauge("containers", "Data containers by state.", cache.containers[state],
@@ -232,6 +234,31 @@ void expose_volume(Exposition& out, const VolumeStats& volume) {
               name);
 }
 
+void expose_health(Exposition& out, const Snapshot& snapshot) {
+  const Condition all = condition_of(snapshot);
+  for (const std::string_view state : kHealthNames) {
+    out.gauge("state", "1 for the state of the cache.", state == all.state(),
+              one_label("state", state));
+  }
+  out.gauge("problems", "Problems that status lists.", all.problems.size());
+  for (const VolumeStats& volume : snapshot.cache.volumes) {
+    const Condition own = condition_of(snapshot, volume);
+    for (const std::string_view state : kHealthNames) {
+      out.gauge("volume_state", "1 for the state of the volume.", state == own.state(),
+                {{"state", std::string(state)}, {"volume", volume.name}});
+    }
+    const MetricLabels name = one_label("volume", volume.name);
+    const auto found = snapshot.disk_health.find(volume.name);
+    const DiskHealth disk = found == snapshot.disk_health.end() ? DiskHealth() : found->second;
+    out.gauge("volume_problems", "Problems that status lists for the volume.", own.problems.size(),
+              name);
+    out.gauge("volume_disk_wait_seconds", "Age of the oldest request that waits for the disk.",
+              disk.longest_wait, name);
+    out.counter("volume_disk_timeouts_total", "Requests to the disk that were given up.",
+                disk.timeouts, name);
+  }
+}
+
 void expose_nvme(Exposition& out, const NvmeReading& nvme) {
   const NvmeIdentity& drive = nvme.identity;
   out.gauge("nvme_info", "Always 1.", 1,
@@ -276,6 +303,7 @@ void expose_nvme(Exposition& out, const NvmeReading& nvme) {
 std::string render_metrics(const Snapshot& snapshot) {
   Exposition out;
   expose_cache(out, snapshot);
+  expose_health(out, snapshot);
   expose_traffic(out, snapshot);
   expose_disk_time(out, snapshot.disks(), "", {});
   expose_wear(out, snapshot);

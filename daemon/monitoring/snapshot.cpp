@@ -1,6 +1,7 @@
 #include "daemon/monitoring/snapshot.h"
 
 #include <algorithm>
+#include <limits>
 
 namespace tenure {
 namespace {
@@ -18,6 +19,21 @@ void add_counters(VolumeCounters& sum, const VolumeCounters& more) {
                            &C::disk_read_bytes, &C::disk_written_bytes, &C::destaged_bytes}) {
     sum.*bytes += more.*bytes;
   }
+}
+
+/// The bytes a second that the budget allows in the long run, beyond what it had saved up.
+double granted_rate(const CacheStats& cache) {
+  switch (cache.budget.kind) {
+    case BudgetSpec::Kind::kDriveWritesPerDay:
+      return cache.budget.amount * amount_of(cache.layout.data_size()) / 86400;
+    case BudgetSpec::Kind::kBytesPerSecond:
+      return cache.budget.amount;
+    case BudgetSpec::Kind::kShareOfTraffic:
+      return cache.budget_earned / to_seconds(cache.uptime);
+    case BudgetSpec::Kind::kUnlimited:
+      break;
+  }
+  return std::numeric_limits<double>::infinity();
 }
 
 }  // namespace
@@ -55,10 +71,12 @@ std::optional<double> Snapshot::fue() const {
 
 std::optional<LifeProjection> Snapshot::projected_life() const {
   constexpr double kAssumedDriveWrites = 5 * 365;
-  const double written = amount_of(cache.flash.total_written());
-  if (written == 0) return std::nullopt;
+  if (cache.uptime < std::chrono::hours(1)) return std::nullopt;
+  const double rate = std::min(amount_of(cache.flash.total_written()) / to_seconds(cache.uptime),
+                               granted_rate(cache));
+  if (rate <= 0) return std::nullopt;
   const auto project = [&](double limit, double spent, std::string_view basis) {
-    return LifeProjection{std::max(0.0, limit - spent) / written * to_seconds(cache.uptime), basis};
+    return LifeProjection{std::max(0.0, limit - spent) / rate, basis};
   };
   const std::optional<NvmeHealth> health = nvme ? nvme->health : std::nullopt;
   const double spent = amount_of(health ? health->host_bytes_written : cache.lifetime_written);

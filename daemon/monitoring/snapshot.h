@@ -10,6 +10,7 @@
 #include "daemon/front_ends/preloader.h"
 #include "daemon/monitoring/nvme_monitor.h"
 #include "ftl/common/stats.h"
+#include "io/timed_device.h"
 
 namespace tenure {
 
@@ -24,6 +25,9 @@ struct Snapshot {
   std::string cache_device;
   /// The counts of volumes that were detached, so that totals never fall.
   std::vector<VolumeStats> detached;
+  std::map<std::string, DiskHealth> disk_health;  ///< By the name of the volume.
+  Duration flash_stall{0};                        ///< For how long the SSD has not answered.
+  Duration state_stall{0};                        ///< The same for the state directory.
   FrontEndStats front_ends;
   std::vector<std::string> nbd_addresses;
   std::optional<std::string> metrics_address;
@@ -43,7 +47,8 @@ struct Snapshot {
   [[nodiscard]] double epbpd() const;
   /// Bytes of flash hits per byte written to flash, once there is one.
   [[nodiscard]] std::optional<double> fue() const;
-  /// A model: the endurance that is left, at the mean write rate since the start.
+  /// A model: the endurance that is left, at the mean write rate since the start, or at the
+  /// rate that the budget grants if that is lower. Nothing in the first hour.
   [[nodiscard]] std::optional<LifeProjection> projected_life() const;
 };
 

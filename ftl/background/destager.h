@@ -35,7 +35,7 @@ class Destager {
   Task<> destage(std::span<const BlockKey> keys);
   /// Runs a pass over all that is dirty now, on all disks at once.
   Task<WriteOutReport> destage_all();
-  /// Call once the context is stopping.
+  /// Has all look whether they are to end.
   void stop();
 
  private:

@@ -12,6 +12,7 @@ namespace tenure {
 namespace {
 
 constexpr Duration kRestAfterFailure = std::chrono::seconds(5);
+constexpr Duration kLongestRetryPause = std::chrono::hours(1);
 
 }  // namespace
 
@@ -58,6 +59,14 @@ Duration VolumeDestager::dirty_age() const {
   return context_.loop.now() - std::min(dirty().oldest(), failing_since_.value_or(Instant::max()));
 }
 
+void VolumeDestager::describe(VolumeTrouble& trouble) const {
+  trouble.dirty_age = dirty_age();
+  trouble.damaged = blocks_to_bytes(dirty().damaged);
+  if (!failing_since_) return;
+  trouble.unwritable = blocks_to_bytes(std::min(last_pass_.blocks.blocks(), dirty().count()));
+  trouble.write_error = last_pass_.first_error.message();
+}
+
 // The last quarter of the limit is kept for bursts.
 uint64_t VolumeDestager::surplus() const {
   const uint64_t most = limit();
@@ -65,10 +74,13 @@ uint64_t VolumeDestager::surplus() const {
   return dirty().count() > start ? dirty().count() - start + most / 16 : 0;
 }
 
+Instant VolumeDestager::next_pass() const {
+  return std::min(retry_at_, dirty().oldest() + context_.options.max_dirty_age / 2);
+}
+
 bool VolumeDestager::is_pass_due() const {
   return passes_wanted_ > passes_begun_ || context_.mode != Mode::kWriteBack || flash_.failed() ||
-         room_failed_ ||
-         context_.loop.now() - dirty().oldest() >= context_.options.max_dirty_age / 2;
+         context_.loop.now() >= next_pass();
 }
 
 bool VolumeDestager::has_own_work() const {
@@ -98,12 +110,12 @@ Task<> VolumeDestager::run() {
       if (is_running() && has_own_work()) co_await step();
       co_await context_.loop.yield();
     } else if (dirty().count() == 0) {
+      forget_failures();
       sleeps_untimed_ = true;
       co_await work_.wait();
       sleeps_untimed_ = false;
     } else {
-      const Instant due = dirty().oldest() + context_.options.max_dirty_age / 2;
-      co_await work_.wait_until(context_.loop.now() < rest_until_ ? rest_until_ : due);
+      co_await work_.wait_until(context_.loop.now() < rest_until_ ? rest_until_ : next_pass());
     }
   }
   running_ = false;
@@ -163,17 +175,28 @@ Task<> VolumeDestager::run_batch(DestagePlan& plan) {
     stalled_ = batch.written == 0;
     ceiling_ = dirty().count() + batch.cleaned / 2;
   }
-  room_failed_ |= batch.failed > 0 && !pass_open_;
+  // Making room would pick the same blocks again, while a pass gets past them.
+  if (batch.failed > 0 && !pass_open_) retry_at_ = context_.loop.now();
   context_.progress.notify_all();
 }
 
+void VolumeDestager::forget_failures() {
+  failing_since_.reset();
+  stalled_ = false;
+  retry_at_ = Instant::max();
+  retry_pause_ = {};
+}
+
 Task<> VolumeDestager::end_pass() {
-  room_failed_ = false;
   plan_.clear();
   if (pass_.blocks.blocks() == 0) {
-    failing_since_.reset();
-    stalled_ = false;
+    forget_failures();
   } else {
+    // A disk that is gone is tried often, and bad sectors ever more rarely.
+    retry_pause_ = pass_.disk_is_gone
+                       ? kRestAfterFailure
+                       : std::clamp(2 * retry_pause_, kRestAfterFailure, kLongestRetryPause);
+    retry_at_ = context_.loop.now() + retry_pause_;
     failing_since_ = failing_since_.value_or(dirty().draining_since());
     if (stalled_) rest_until_ = context_.loop.now() + kRestAfterFailure;
   }
@@ -189,17 +212,18 @@ Task<> VolumeDestager::end_pass() {
   context_.progress.notify_all();
 }
 
-Task<WriteOutReport> VolumeDestager::destage_all() {
+Task<WriteOutReport> VolumeDestager::destage_all(const Gate* gate) {
   const uint64_t written_before = written_;
   const uint64_t pass = passes_begun_ + 1;
   passes_wanted_ = pass;
   work_.notify_one();
-  while (passes_ended_ < pass && is_running()) co_await ended_.wait();
+  while (passes_ended_ < pass && is_running() && (gate == nullptr || gate->is_open()))
+    co_await ended_.wait();
 
   WriteOutReport report{.written = blocks_to_bytes(written_ - written_before)};
   if (passes_ended_ < pass) {
-    if (context_.stopping) report.status = Status(ESHUTDOWN, "the cache is stopping");
-    if (closed_) report.status = Status(ENODEV, volume_.name() + " was detached meanwhile");
+    report.status = closed_ ? Status(ENODEV, volume_.name() + " was detached meanwhile")
+                            : Status(ESHUTDOWN, "the cache is stopping");
   } else if (last_pass_.blocks.blocks() > 0) {
     report.status =
         Status(EIO, fmt::format("{} of dirty data could not be written out ({})",

@@ -31,8 +31,7 @@ class VolumeDestager {
   [[nodiscard]] bool has_room(Instant now) const;
   /// Whether the last attempt wrote nothing, so that waiting for room would be in vain.
   [[nodiscard]] bool is_stalled() const { return stalled_; }
-  /// The blocks that the last pass could not write, and why.
-  [[nodiscard]] const DestageFailures& failures() const { return last_pass_; }
+  void describe(VolumeTrouble& trouble) const;
   [[nodiscard]] Duration dirty_age() const;
 
   /// Has it look for work.
@@ -41,27 +40,32 @@ class VolumeDestager {
   void ask_for(BlockKey key);
   /// Since when blocks that were asked for have been waiting. `progress` is signalled at the end.
   [[nodiscard]] std::optional<Instant> asked_since() const { return asked_since_; }
-  /// Runs a pass over all that is dirty now.
-  Task<WriteOutReport> destage_all();
+  /// Runs a pass over all that is dirty now. It ends with ESHUTDOWN if the context stops, or if
+  /// `gate` is closed.
+  Task<WriteOutReport> destage_all(const Gate* gate = nullptr);
 
   /// Until the context stops, or close().
   Task<> run();
-  /// Has run() and destage_all() see that the context is stopping.
+  /// Has run() and destage_all() look whether they are to end.
   void stop();
   /// Ends run(), and waits for the batch under way.
   Task<> close();
 
  private:
   [[nodiscard]] const DirtyBlocks& dirty() const { return catalog_.dirty_of(volume_.id()); }
-  [[nodiscard]] bool is_running() const { return !context_.stopping && !closed_ && !volume_.is_absent(); }
+  [[nodiscard]] bool is_running() const {
+    return !context_.stopping && !closed_ && !volume_.is_absent();
+  }
   [[nodiscard]] uint64_t limit_by_share() const;
   [[nodiscard]] uint64_t surplus() const;
+  [[nodiscard]] Instant next_pass() const;
   [[nodiscard]] bool is_pass_due() const;
   [[nodiscard]] bool has_own_work() const;
   Task<> serve_requests();
   Task<> step();
   Task<> run_batch(DestagePlan& plan);
   Task<> end_pass();
+  void forget_failures();
 
   Context& context_;
   Flash& flash_;
@@ -82,12 +86,13 @@ class VolumeDestager {
   bool stalled_ = false;
   bool sleeps_untimed_ = false;  // Nothing was dirty, so run() set no deadline.
   bool pass_open_ = false;
-  bool room_failed_ = false;  // Making room met bad blocks, which it would pick again.
   uint64_t passes_begun_ = 0;
   uint64_t passes_ended_ = 0;
   uint64_t passes_wanted_ = 0;
   uint64_t written_ = 0;
   Instant rest_until_;
+  Instant retry_at_ = Instant::max();  // A pass is due then, for blocks that failed.
+  Duration retry_pause_{0};
   std::optional<Instant> failing_since_;
   DestageFailures pass_;
   DestageFailures last_pass_;

@@ -44,6 +44,16 @@ struct VolumeCounters {
   uint64_t client_errors = 0;
 };
 
+/// What is wrong with a volume's dirty data and record. Over parts of a volume, the amounts add up,
+/// the age is the greatest, and any error stands for all.
+struct VolumeTrouble {
+  Bytes unwritable;  ///< Dirty data that the last pass failed to write, with `write_error`.
+  std::string write_error;
+  Bytes damaged;  ///< Dirty data that could not be read from flash.
+  Duration dirty_age{0};
+  std::string ledger_error;  ///< Of the last attempt to update its record.
+};
+
 struct VolumeStats {
   VolumeId id{};
   std::string name;
@@ -54,6 +64,7 @@ struct VolumeStats {
   Bytes cached;
   Bytes dirty;
   bool flush_failed = false;  ///< The disk lost a flush, and every FLUSH fails until a restart.
+  VolumeTrouble trouble;
   VolumeCounters counters;
   DiskUsage disk;  ///< Since the start of the process.
 };

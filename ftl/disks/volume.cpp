@@ -79,7 +79,8 @@ Task<Status> Volume::flush(uint64_t failures_before) {
   const Status status = count_error(co_await flushes_->flush(failures));
   if (status.ok()) {
     client_writes_flushed_ = std::max(client_writes_flushed_, ended);
-  } else if (client_writes_begun_ > client_writes_flushed_ && lost_writes_.ok()) {
+  } else if (status.code() != kGivenUp && client_writes_begun_ > client_writes_flushed_ &&
+             lost_writes_.ok()) {
     lost_writes_ = Status(EIO, fmt::format("{}: a flush of the disk failed ({}), so writes may be "
                                            "lost; every flush fails until a restart",
                                            name(), status.message()));
@@ -129,7 +130,8 @@ Task<Status> Volume::update_ledger() {
     stored.volume = id();
     stored.epoch = journal_.epoch();
     stored.reached.push_back(journal_.durable_progress());
-    TENURE_CO_TRY(context_.ledger.store(record_.identity, stored));
+    ledger_status_ = co_await context_.ledger.store(record_.identity, stored);
+    if (!ledger_status_.ok()) co_return ledger_status_;
     in_ledger_ = entry;
   }
   co_return Status();

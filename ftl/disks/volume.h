@@ -58,7 +58,8 @@ class Volume {
   /// Bracket each change of the disk that a client's FLUSH must cover.
   void begin_client_write() { ++client_writes_begun_; }
   void end_client_write() { ++client_writes_ended_; }
-  /// Flushes those changes. Once a flush has failed with any outstanding, it fails for ever.
+  /// Flushes those changes. Once a flush has failed with any outstanding, it fails for ever. One
+  /// that was only given up has lost nothing.
   Task<Status> flush_client_writes();
   [[nodiscard]] bool lost_client_writes() const { return !lost_writes_.ok(); }
 
@@ -74,6 +75,8 @@ class Volume {
   Task<Status> outdate_clean_copies(LogPosition position);
   /// Brings the ledger up to date with the mode, the dirty data and the health of the cache.
   Task<Status> update_ledger();
+  /// Of the last attempt.
+  const Status& ledger_status() const { return ledger_status_; }
   /// The same, but stores the entry even if only the log's progress has changed.
   Task<Status> rewrite_ledger() {
     in_ledger_.reset();
@@ -109,6 +112,7 @@ class Volume {
   uint64_t client_writes_ended_ = 0;
   uint64_t client_writes_flushed_ = 0;
   Status lost_writes_;
+  Status ledger_status_;
   std::optional<LedgerEntry> in_ledger_;  // Its flags. Nothing while they are uncertain.
   Mutex ledger_mutex_;
   ProgressNotes notes_;

@@ -5,10 +5,10 @@
 #include "ftl/background/collector.h"
 #include "ftl/background/destager.h"
 #include "ftl/background/housekeeper.h"
+#include "ftl/common/bounce_pools.h"
 #include "ftl/format/superblock.h"
 #include "ftl/store/checkpointer.h"
 #include "ftl/store/dram_tier.h"
-#include "io/buffer_pool.h"
 
 namespace tenure {
 
@@ -50,7 +50,7 @@ struct Engine {
   Housekeeper housekeeper;
 
   RangeLocks request_locks;  ///< Order clients' requests.
-  BufferPool bounce;         ///< For unaligned requests. Taken before any lock.
+  BouncePools bounce;        ///< For unaligned requests. Taken before any lock.
   BufferPool fills;          ///< For disk reads that span cached blocks. Never waited for.
   Gate detaches;
   RecoveryStats recovery;

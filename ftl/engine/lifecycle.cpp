@@ -190,8 +190,9 @@ Task<Status> stop_engine(Engine& engine) {
   static_cast<void>(co_await engine.journal.commit(engine.journal.reserve_position()));
   co_await end_tasks(engine);
 
-  for (Volume* volume : engine.volumes.bound())
-    status.update(co_await settle_disk(engine, *volume));
+  TaskGroup disks(engine.context.loop);
+  for (Volume* volume : engine.volumes.bound()) disks.spawn(settle_disk(engine, *volume));
+  status.update(co_await disks.join());
   if (!engine.flash.failed()) {
     log_learned_state(engine);
     const Status finished = co_await engine.journal.finish();

@@ -255,7 +255,8 @@ Task<Status> read_step(const Request& request, Extent step, std::span<std::byte>
   const BlockRange range = BlockRange::touched_by(request.volume.id(), step);
   BufferPool::Lease bounce;
   if (!request.is_aligned(step, data.data())) {
-    bounce = co_await request.engine.bounce.acquire(range.count * kBlockSize);
+    bounce =
+        co_await request.engine.bounce.of(request.volume.id()).acquire(range.count * kBlockSize);
   }
   BlockRead read(request, step, bounce ? bounce.span() : data);
   Status status = co_await read.run(Admissions::Patience::kAFewTurns);
@@ -267,7 +268,8 @@ Task<Status> read_step(const Request& request, Extent step, std::span<std::byte>
 
 Task<Status> prefetch_step(const Request& request, Extent step) {
   const BlockRange range = BlockRange::touched_by(request.volume.id(), step);
-  const BufferPool::Lease buffer = co_await request.engine.bounce.acquire(range.count * kBlockSize);
+  const BufferPool::Lease buffer =
+      co_await request.engine.bounce.of(request.volume.id()).acquire(range.count * kBlockSize);
   BlockRead read(request, step, buffer.span());
   co_return co_await read.run(Admissions::Patience::kUntilStuck);
 }

@@ -225,7 +225,8 @@ Task<Status> write_step(const Request& request, Extent step, std::span<const std
   BufferPool::Lease bounce;
   if (!request.is_aligned(step, data.data())) {
     const uint64_t blocks = BlockRange::touched_by(request.volume.id(), step).count;
-    bounce = co_await request.engine.bounce.acquire((blocks + 1) * kBlockSize);
+    bounce =
+        co_await request.engine.bounce.of(request.volume.id()).acquire((blocks + 1) * kBlockSize);
     if (request.engine.flash.holds_data()) {
       copy_bytes(data, bounce.span().subspan(step.offset.value % kBlockSize));
     }

@@ -130,7 +130,9 @@ void Catalog::postpone(Slot slot) {
 
 bool Catalog::mark_damaged(Slot slot) {
   const bool first_time = !index_[slot].damaged;
+  count_dirty(slot, -1);
   index_[slot].damaged = true;
+  count_dirty(slot, 1);
   return first_time;
 }
 
@@ -150,6 +152,7 @@ void Catalog::count_dirty(Slot slot, int change) {
   const BlockIndex::Entry& entry = index_[slot];
   const VolumeId volume = entry.key().volume();
   dirty_ += change;
+  if (entry.damaged) dirty_by_volume_[raw(volume)].damaged += change;
   dirty_by_volume_[raw(volume)].by_generation[entry.generation] += change;
   containers_[context_.shape.container_of(slot)].count_dirty(volume, change);
   volumes_[volume].dirty_blocks += change;

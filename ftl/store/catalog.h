@@ -70,7 +70,7 @@ class Catalog {
   void mark_clean(Slot slot);
   /// Leaves a block that could not be destaged to the next pass.
   void postpone(Slot slot);
-  /// Returns false if the slot was marked already.
+  /// For a current dirty block. Returns false if it was marked already.
   bool mark_damaged(Slot slot);
 
   [[nodiscard]] uint64_t dirty() const { return dirty_; }

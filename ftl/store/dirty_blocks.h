@@ -25,6 +25,7 @@ struct DirtyBlocks {
   bool filling = false;
   std::array<uint64_t, 2> by_generation{};
   std::array<Instant, 2> since{};
+  uint64_t damaged = 0;
   uint64_t runs = 0;  ///< Of consecutive dirty blocks.
 };
 

@@ -18,6 +18,7 @@
 #include "daemon/host/state_directory.h"
 #include "daemon/memory.h"
 #include "daemon/monitoring/metrics.h"
+#include "daemon/monitoring/problems.h"
 
 namespace tenure {
 namespace {
@@ -185,9 +186,11 @@ TEST(MemoryNeed, CountsTheQueueOfEachUblkVolume) {
   const Layout layout = Layout::for_data(8_MiB, 256_KiB).or_throw();
   const Bytes bare = daemon_memory_needed(layout, Settings());
   Settings settings{.backings = {{"a", "/a"}, {"b", "/b"}, {"c", "/c"}}};
-  EXPECT_EQ(daemon_memory_needed(layout, settings), bare);
+  const Bytes three = daemon_memory_needed(layout, settings);
+  EXPECT_GT(three, bare);
+  EXPECT_LE(three, bare + 16_MiB);
   settings.ublk = true;
-  EXPECT_EQ(daemon_memory_needed(layout, settings), bare + 48_MiB);
+  EXPECT_EQ(daemon_memory_needed(layout, settings), three + 48_MiB);
 }
 
 /// A day in which a cache of 100 containers took 200 MiB.
@@ -236,6 +239,34 @@ TEST(SnapshotFigures, LifeUsesTheBestBasis) {
   EXPECT_DOUBLE_EQ(days_left(), 0);
 }
 
+TEST(SnapshotFigures, LifeAllowsForTheBudgetAndWaitsAnHour) {
+  Snapshot day = one_day();
+  day.cache.budget = {BudgetSpec::Kind::kDriveWritesPerDay, 0.5};
+  EXPECT_DOUBLE_EQ(day.projected_life().value().seconds / 86400, (1825 * 100 - 500) / 50.0);
+  day.cache.uptime = std::chrono::minutes(59);
+  EXPECT_FALSE(day.projected_life().has_value());
+}
+
+TEST(SnapshotFigures, EachTroubleIsAProblemOfItsVolumeAndOfTheCache) {
+  using namespace std::chrono_literals;
+  const std::vector<VolumeTrouble> troubles = {
+      {.unwritable = 4_KiB, .write_error = "full"}, {.damaged = 4_KiB}, {.dirty_age = 1h}};
+  for (const VolumeTrouble& trouble : troubles) {
+    Snapshot now = one_day();
+    now.cache.volumes.push_back({.name = "b", .trouble = trouble});
+    EXPECT_EQ(condition_of(now, now.cache.volumes[0]).state(), "healthy");
+    EXPECT_EQ(condition_of(now, now.cache.volumes[1]).state(), "degraded");
+    EXPECT_THAT(condition_of(now).problems,
+                testing::ElementsAre(testing::StartsWith("Volume b: ")));
+  }
+  Snapshot now = one_day();
+  now.flash_stall = now.state_stall = 9s;
+  EXPECT_THAT(condition_of(now).problems,
+              testing::ElementsAre(HasSubstr("SSD"), HasSubstr("state directory")));
+  now.cache.volumes[0].flush_failed = true;
+  EXPECT_EQ(condition_of(now).state(), "failed");
+}
+
 TEST(SnapshotFigures, StatusShowsTheDrive) {
   testing::internal::CaptureStdout();
   print_document(DocumentKind::kStatus, status_document(with_every_figure()), false);
@@ -275,6 +306,7 @@ TEST(ExampleConfig, ShowsTheRealDefaults) {
   }
   const CacheOptions defaults = cache_options({});
   const Settings expected{.reconnect_wait = OpenOptions().reconnect_wait,
+                          .disk_timeout = disk_time_limit({}),
                           .policy = defaults.policy.name,
                           .trim = defaults.trim,
                           .max_dirty_share = defaults.max_dirty_share,

@@ -1,4 +1,5 @@
-// The released names that only an NVMe drive brings out. tests/released checks all the others.
+// The released names that only an NVMe drive or an hour of running brings out. tests/released
+// checks all the others.
 
 #include <gmock/gmock.h>
 #include <gtest/gtest.h>
@@ -40,6 +41,18 @@ TEST(ReleasedNvmeNames, Status) {
        "critical_warning", "percentage_used", "available_spare_percent", "spare_threshold_percent",
        "temperature_celsius", "host_read_bytes", "host_written_bytes", "media_errors",
        "power_on_hours", "unsafe_shutdowns", "media_written_bytes", "write_amplification"});
+}
+
+TEST(ReleasedLateNames, ProjectedLife) {
+  Snapshot snapshot;
+  snapshot.cache.uptime = std::chrono::hours(1);
+  snapshot.cache.flash.written[0] = 1_GiB;
+  EXPECT_THAT(status_document(snapshot),
+              testing::HasSubstr(R"("projected_life":{"seconds":0.0,"basis":)"));
+  EXPECT_THAT(
+      render_metrics(snapshot),
+      testing::HasSubstr(
+          "# TYPE tenure_projected_life_seconds gauge\ntenure_projected_life_seconds{basis="));
 }
 
 TEST(ReleasedNvmeNames, Replay) {

@@ -17,6 +17,36 @@ tests:
             exp_annotations:
               summary: Tenure on a does not answer; I/O to its volumes may be waiting.
 
+  - name: a short trouble is no warning, but a failed volume or a silent disk is critical at once
+    interval: 1m
+    input_series:
+      - {series: 'tenure_state{instance="a", state="degraded"}', values: '1x8'}
+      - {series: 'tenure_state{instance="b", state="degraded"}', values: '0 0 0 0 1 1 1 1'}
+      - {series: 'tenure_state{instance="c", state="healthy"}', values: '1x8'}
+      - {series: 'tenure_volume_state{instance="a", volume="v", state="failed"}', values: '1'}
+      - {series: 'tenure_volume_state{instance="a", volume="w", state="failed"}', values: '0'}
+      - {series: 'tenure_volume_disk_wait_seconds{instance="a", volume="v"}', values: '45'}
+      - {series: 'tenure_volume_disk_wait_seconds{instance="a", volume="w"}', values: '8'}
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: TenureDegraded
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, state: degraded}
+            exp_annotations:
+              summary: Tenure on a has problems; tenure status lists them.
+      - eval_time: 1m
+        alertname: TenureVolumeFailed
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, volume: v, state: failed}
+            exp_annotations:
+              summary: Volume v on a fails requests; tenure status says why.
+      - eval_time: 1m
+        alertname: TenureDiskSilent
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, volume: v}
+            exp_annotations:
+              summary: Requests are waiting for the disk of volume v on a.
+
   - name: a failed SSD is critical only with dirty data
     interval: 1m
     input_series:

@@ -11,12 +11,13 @@ class CrashTest : public ::testing::Test {
   void SetUp() override { set_log_level(LogLevel::kOff); }
 
   /// How many of the seeds end in a broken invariant.
-  static int seeds_that_catch(Sabotage sabotage) {
+  static int seeds_that_catch(Sabotage sabotage, std::string_view symptom = "") {
     int caught = 0;
     for (uint64_t seed = 1; seed <= 20; ++seed) {
       Coverage coverage;
-      caught +=
-          simulate({.seed = seed, .crashes = 15, .sabotage = sabotage}, coverage).empty() ? 0 : 1;
+      const std::string problem =
+          simulate({.seed = seed, .crashes = 15, .sabotage = sabotage}, coverage);
+      caught += !problem.empty() && problem.find(symptom) != std::string::npos ? 1 : 0;
     }
     return caught;
   }
@@ -52,6 +53,18 @@ TEST_F(CrashTest, CatchesADroppedBarrier) {
 }
 
 TEST_F(CrashTest, CatchesAnEarlyTrim) { EXPECT_GE(seeds_that_catch(Sabotage::kEarlyTrim), 10); }
+
+TEST_F(CrashTest, CatchesALateWrite) {
+  EXPECT_GE(seeds_that_catch(Sabotage::kLateWrite, "reads as version"), 3);
+}
+
+TEST_F(CrashTest, CatchesALostWakeup) {
+  EXPECT_GE(seeds_that_catch(Sabotage::kLostWakeup, "overdue"), 10);
+}
+
+TEST_F(CrashTest, CatchesAQueueThatDisksShare) {
+  EXPECT_GE(seeds_that_catch(Sabotage::kSharedQueue, "overdue"), 3);
+}
 
 TEST_F(CrashTest, CatchesALostTombstone) {
   EXPECT_GE(seeds_that_catch(Sabotage::kLostTombstone), 10);

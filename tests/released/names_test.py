@@ -5,7 +5,7 @@
     TENURE=RELEASED-PROGRAM names_test.py --record >names.txt
 
 Add lines for a new release, and never take one out. tests/daemon checks the names that only an NVMe
-drive brings out.
+drive or an hour of running brings out.
 """
 
 import re
@@ -22,6 +22,9 @@ MODES = ["write-through", "write-around", "pass-through", "write-back"]
 WORKLOAD = "zipf:size=8MiB,requests=2000,writes=20%"
 SMALL_CACHE = ["--cache-size", "2MiB", "--container-size", "64KiB"]
 ENUMERATED_LABELS = {"mode", "state", "op", "kind", "cause", "reason"}
+AFTER_AN_HOUR = {"json status .projected_life.basis", "json status .projected_life.seconds",
+                 "label tenure_projected_life_seconds basis",
+                 "metric tenure_projected_life_seconds gauge"}
 
 
 def fields(value, path=""):
@@ -138,7 +141,7 @@ class Names(Case):
     def test_every_released_name_is_still_there(self):
         released = set((HERE / "names.txt").read_text().splitlines())
         self.assertGreater(len(released), 500)
-        self.assertEqual(sorted(released - self.survey()), [])
+        self.assertEqual(sorted(released - AFTER_AN_HOUR - self.survey()), [])
 
     def record(self):
         print(*sorted(self.survey()), sep="\n")

@@ -72,7 +72,12 @@ void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
 
 UblkFrontEnd::UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats,
                            std::filesystem::path state_dir)
-    : loop_(loop), cache_(cache), stats_(stats), state_dir_(std::move(state_dir)) {}
+    : loop_(loop),
+      cache_(cache),
+      stats_(stats),
+      state_dir_(std::move(state_dir)),
+      promise_ended_(loop),
+      promises_(loop) {}
 
 UblkFrontEnd::~UblkFrontEnd() = default;
 
@@ -105,16 +110,26 @@ Task<Status> UblkFrontEnd::set_mode(Mode mode) {
   // The mode may change before the permits do: while a volume has its TakeOverPermit, it flushes
   // each write that a crash could lose. So a failure at any step leaves the permits valid.
   TENURE_CO_TRY(cache_.set_mode(mode));
-  Status status;
+  promise_failure_ = Status();
   for (const std::unique_ptr<ublk::Volume>& volume : volumes_) {
     if (mode == Mode::kWriteBack) {
-      status.update(volume->withdraw_promise());
+      promise_failure_.update(volume->withdraw_promise());
     } else {
-      const Status promised = co_await volume->make_promise();
-      status.update(promised);
+      promises_.spawn(make_promise(*volume));
     }
   }
-  co_return status;
+  // A volume whose disk is slow to flush gets its permit later, and is safe without it.
+  const Instant deadline = loop_.now() + std::chrono::seconds(3);
+  while (mode != Mode::kWriteBack && promises_.size() > 0 && loop_.now() < deadline) {
+    co_await promise_ended_.wait_until(deadline);
+  }
+  co_return promise_failure_;
+}
+
+Task<> UblkFrontEnd::make_promise(ublk::Volume& volume) {
+  const Status status = co_await volume.make_promise();
+  promise_failure_.update(status);
+  promise_ended_.notify_all();
 }
 
 Task<Status> UblkFrontEnd::remove(VolumeId volume, bool force) {
@@ -131,6 +146,7 @@ Task<Status> UblkFrontEnd::add(VolumeId volume) {
 }
 
 Task<Status> UblkFrontEnd::stop() {
+  co_await promises_.wait_for_at_most(0);
   Status status;
   for (const std::unique_ptr<ublk::Volume>& volume : volumes_) {
     const Status stopped = co_await volume->stop();

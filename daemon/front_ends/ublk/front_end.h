@@ -8,6 +8,7 @@
 #include "daemon/front_ends/front_end_stats.h"
 #include "ftl/cache.h"
 #include "io/event_loop.h"
+#include "io/task_group.h"
 
 namespace tenure {
 
@@ -58,12 +59,16 @@ class UblkFrontEnd {
 
  private:
   [[nodiscard]] ublk::Volume* find(VolumeId volume) const;
+  Task<> make_promise(ublk::Volume& volume);
 
   EventLoop& loop_;
   Cache& cache_;
   FrontEndStats& stats_;
   std::filesystem::path state_dir_;
   std::vector<std::unique_ptr<ublk::Volume>> volumes_;
+  Status promise_failure_;
+  WaitQueue promise_ended_;
+  TaskGroup promises_;
 };
 
 }  // namespace tenure

@@ -15,11 +15,13 @@ Life::Life(World& world, BufferPool& buffers, Coverage& coverage, bool& may_be_d
       coverage_(coverage),
       may_be_dirty_(may_be_dirty),
       requests_(requests),
+      hangs_(world),
       main_(world.loop) {
   main_.spawn(live());
 }
 
 Life::~Life() {
+  coverage_.timeouts += hangs_.timeouts();
   if (!cache_) return;
   const CacheStats stats = cache_->stats();
   coverage_.erasures += stats.flash.erasures;
@@ -43,7 +45,8 @@ void Life::report(const std::string& problem) {
 void Life::expect(const Status& status, const char* what) {
   if (status.ok()) return;
   ++coverage_.failed_requests;
-  if (world_.faults.none() || (world_.faults.spare_the_disks() && !may_be_dirty_)) {
+  const Faults& faults = past_faults_.none() ? world_.faults : past_faults_;
+  if (faults.none() || (faults.spare_the_disks() && !may_be_dirty_)) {
     report(fmt::format("{} failed: {}", what, status.message()));
   }
 }
@@ -68,11 +71,14 @@ Task<> Life::live() {
   cache_->set_budget(world_.draw_budget());
   world_.set_faults(world_.draw_faults());
   co_await work();
+  if (!world_.faults.none() && world_.random.chance(0.5)) co_await check_liveness();
   if (cache_->stats().flash.checksum_errors > 0) report("a live block had a wrong checksum");
 
   phase_ = Phase::kStopping;
   std::vector<DiskModel::Tick> ticks;
   for (World::Disk& disk : world_.disks) ticks.push_back(disk.model.tick());
+  TaskGroup alarm(world_.loop);
+  alarm.spawn(report_when_overdue(std::nullopt, "the stop"));
   const Status stopped = co_await cache_->stop();
   expect(stopped, "stop");
   for (size_t i = 0; i < ticks.size() && stopped.ok(); ++i) world_.disks[i].model.flushed(ticks[i]);
@@ -86,7 +92,7 @@ Task<bool> Life::recover() {
   log_info("start in {} with {} and {} bytes of DRAM", mode_name(mode_), options.policy.name,
            options.dram.count);
   Result<std::unique_ptr<Cache>> opened = co_await Cache::open(
-      world_.loop, world_.cache_device(), world_.backings(), options, world_.ledger);
+      world_.loop, world_.cache_device(), hangs_.limit(world_.backings()), options, world_.ledger);
   const bool had_faults = !world_.faults.none();
   world_.set_faults({});
   if (!opened.ok()) {
@@ -154,6 +160,24 @@ Task<> Life::work() {
   co_await clients.wait_for_at_most(0);
 }
 
+Task<> Life::report_when_overdue(std::optional<size_t> disk, const char* what) {
+  co_await hangs_.wait_until_overdue(disk);
+  report(fmt::format("{} is overdue", what));
+}
+
+// Once faults stop, every request ends in time, and the disks come to hold everything unasked.
+Task<> Life::check_liveness() {
+  past_faults_ = world_.faults;
+  world_.set_faults({});
+  for (int i = 0; i < 8; ++i) co_await request();
+  expect(co_await cache_->set_mode(Mode::kWriteThrough), "set_mode");
+  const Instant deadline = world_.loop.now() + std::chrono::minutes(1);
+  while (cache_->stats().dirty > 0_B && world_.loop.now() < deadline) {
+    co_await world_.loop.sleep(std::chrono::seconds(1));
+  }
+  if (cache_->stats().dirty > 0_B) report("dirty data is overdue at its disk");
+}
+
 Extent Life::draw_extent(const World::Disk& disk) {
   Random& random = world_.random;
   const Extent window = disk.windows[random.below(disk.windows.size())];
@@ -170,6 +194,8 @@ Task<> Life::request() {
   const Target target{world_.disks[which], volumes_[which]};
   const Extent extent = draw_extent(target.disk);
   const uint64_t choice = world_.random.below(100);
+  TaskGroup alarm(world_.loop);
+  alarm.spawn(report_when_overdue(choice < 98 ? std::optional(which) : std::nullopt, "a request"));
   if (choice < 35) {
     co_await read(target, extent);
   } else if (choice < 83) {

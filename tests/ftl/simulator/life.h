@@ -1,10 +1,12 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <string>
 
 #include "io/buffer_pool.h"
 #include "io/task_group.h"
+#include "tests/ftl/simulator/hangs.h"
 #include "tests/ftl/simulator/world.h"
 
 namespace tenure::testing {
@@ -42,6 +44,8 @@ class Life {
   Task<> change(Target target, Extent extent);
   Task<> flush(Target target);
   Task<> operate();
+  Task<> report_when_overdue(std::optional<size_t> disk, const char* what);
+  Task<> check_liveness();
   Extent draw_extent(const World::Disk& disk);
   void expect(const Status& status, const char* what);
   void narrate(const char* what, Extent extent, uint32_t version, const Status& status) const;
@@ -56,6 +60,8 @@ class Life {
   Phase phase_ = Phase::kRecovering;
   Mode mode_ = Mode::kWriteThrough;
   std::string problem_;
+  Faults past_faults_;  // Those that have been stopped.
+  Hangs hangs_;
   std::unique_ptr<Cache> cache_;
   std::vector<VolumeId> volumes_;
   TaskGroup main_;

@@ -52,9 +52,9 @@ int main(int argc, char** argv) {
   fmt::print(
       "No invariant broken in {} crashes ({} in recovery, {} in shutdown), {} clean stops and {} "
       "requests.\nRecovered {} dirty and {} clean blocks; {} erasures, {} checkpoints, {} cache "
-      "failures, {} requests failed by injected faults.\n",
+      "failures, {} requests failed by injected faults, {} disk timeouts.\n",
       seen.crashes, seen.crashes_in_recovery, seen.crashes_in_shutdown, seen.clean_stops,
       seen.requests, seen.dirty_blocks_recovered, seen.clean_blocks_recovered, seen.erasures,
-      seen.checkpoints, seen.cache_failures, seen.failed_requests);
+      seen.checkpoints, seen.cache_failures, seen.failed_requests, seen.timeouts);
   return 0;
 }

@@ -7,7 +7,20 @@
 namespace tenure::testing {
 
 /// Bugs that the simulator can plant, to show that it finds them.
-enum class Sabotage : uint8_t { kNone, kDroppedBarrier, kEarlyTrim, kLostTombstone };
+enum class Sabotage : uint8_t {
+  kNone,
+  kDroppedBarrier,
+  kEarlyTrim,
+  kLostTombstone,
+  kLateWrite,    ///< A write that was given up does not hold back newer ones.
+  kLostWakeup,   ///< The caller of a request that was given up is never told.
+  kSharedQueue,  ///< All disks take turns, so one that hangs holds up the others.
+};
+
+inline bool concerns_hangs(Sabotage bug) {
+  return bug == Sabotage::kLateWrite || bug == Sabotage::kLostWakeup ||
+         bug == Sabotage::kSharedQueue;
+}
 
 /// One cache and its disks through many starts. The seed decides everything else.
 struct Scenario {
@@ -34,6 +47,7 @@ struct Coverage {
   uint64_t checkpoints = 0;
   uint64_t cache_failures = 0;
   uint64_t failed_requests = 0;
+  uint64_t timeouts = 0;
 
   bool operator==(const Coverage&) const = default;
 };

@@ -34,7 +34,7 @@ World::World(const Scenario& scenario)
       write_back_chance(random.chance(0.25) ? 0 : 0.7) {
   make_flash();
   add_disk();
-  if (random.chance(0.2)) add_disk();
+  if (random.chance(0.2) || sabotage == Sabotage::kSharedQueue) add_disk();
   loop.run(format_cache(*flash, layout, CacheId{random() | 1U})).or_throw();
   if (random.chance(0.2)) {  // The first start must migrate it.
     for (size_t copy = 0; copy < 2; ++copy) {
@@ -135,12 +135,14 @@ Faults World::draw_faults() {
   const auto sometimes = [this](double often, double up_to) {
     return random.chance(often) ? up_to * random.fraction() : 0;
   };
+  if (concerns_hangs(sabotage)) return {.disk_hangs = 0.05};
   if (random.chance(0.6)) return {};
   return {.flash_reads = sometimes(0.4, 1.2),
           .flash_writes = sometimes(0.5, 0.05),
           .disk_io = sometimes(0.25, 0.3),
           .disk_flushes = sometimes(0.25, 0.3),
-          .ledger = sometimes(0.1, 0.5)};
+          .ledger = sometimes(0.1, 0.5),
+          .disk_hangs = sometimes(0.4, 0.1)};
 }
 
 void World::set_faults(const Faults& chosen) {

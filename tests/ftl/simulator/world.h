@@ -33,8 +33,11 @@ struct Faults {
   double disk_io = 0;
   double disk_flushes = 0;
   double ledger = 0;
+  double disk_hangs = 0;
 
-  [[nodiscard]] bool spare_the_disks() const { return disk_io + disk_flushes + ledger == 0; }
+  [[nodiscard]] bool spare_the_disks() const {
+    return disk_io + disk_flushes + disk_hangs + ledger == 0;
+  }
   [[nodiscard]] bool none() const { return spare_the_disks() && flash_reads + flash_writes == 0; }
 };
 

@@ -1,0 +1,126 @@
+#include "daemon/monitoring/problems.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "base/text.h"
+
+namespace tenure {
+namespace {
+
+template <typename... Args>
+void add_problem(Condition& condition, Health health, fmt::format_string<Args...> format,
+                 Args&&... args) {
+  condition.health = std::max(condition.health, health);
+  condition.problems.push_back(fmt::format(format, std::forward<Args>(args)...));
+}
+
+void add_disk_problems(Condition& condition, const VolumeStats& volume, const DiskHealth& disk) {
+  if (disk.unreachable) {
+    add_problem(condition, Health::kFailed,
+                "The disk {} does not answer, so requests that need it fail.", volume.device);
+  } else if (disk.longest_wait >= TimedDevice::kLongWait) {
+    add_problem(condition, Health::kDegraded, "A request has waited {:.0f} s for the disk {}.",
+                to_seconds(disk.longest_wait), volume.device);
+  }
+  if (disk.late_writes > 0) {
+    add_problem(condition, Health::kDegraded,
+                "Flushes, and requests for the same sectors, wait for the disk to end {} that "
+                "timed out.",
+                disk.late_writes == 1 ? "a write" : fmt::format("{} writes", disk.late_writes));
+  }
+  if (disk.recent_errors > 0) {
+    add_problem(condition, Health::kDegraded, "The disk has lately failed {} request{} ({}).",
+                disk.recent_errors, disk.recent_errors == 1 ? "" : "s", disk.last_error);
+  }
+}
+
+void add_dirty_data_problems(Condition& condition, const VolumeTrouble& trouble,
+                             Duration max_dirty_age) {
+  if (trouble.damaged > 0_B) {
+    add_problem(condition, Health::kDegraded,
+                "{} of dirty data cannot be read from the SSD; 'tenure flush' lists the ranges.",
+                format_bytes(trouble.damaged));
+  }
+  if (trouble.unwritable > trouble.damaged) {
+    add_problem(condition, Health::kDegraded,
+                "{} of dirty data could not be written to the disk ({}); it is tried again.",
+                format_bytes(trouble.unwritable), trouble.write_error);
+  } else if (trouble.dirty_age > max_dirty_age) {
+    add_problem(condition, Health::kDegraded,
+                "The disk has lacked a write for up to {:.0f} s, which is over max-dirty-age, so "
+                "writers are slowed.",
+                to_seconds(trouble.dirty_age));
+  }
+}
+
+void add_ssd_problems(Condition& condition, const Snapshot& snapshot) {
+  const CacheStats& cache = snapshot.cache;
+  if (cache.flash_failed) {
+    add_problem(condition, Health::kFailed, "The SSD is out of service until a restart: {}.",
+                cache.flash_failure);
+  } else if (const uint64_t errors = cache.flash.io_errors + cache.flash.checksum_errors) {
+    add_problem(condition, Health::kDegraded,
+                "The SSD has given {} I/O or checksum error{} since the start.", errors,
+                errors == 1 ? "" : "s");
+  }
+  if (snapshot.flash_stall >= TimedDevice::kLongWait) {
+    add_problem(condition, Health::kDegraded, "The SSD has not answered for {:.0f} s.",
+                to_seconds(snapshot.flash_stall));
+  }
+  if (snapshot.nvme && snapshot.nvme->health && snapshot.nvme->health->critical_warning != 0) {
+    add_problem(condition, Health::kDegraded,
+                "The SSD warns of failure (SMART {:#04x}); switch to write-through and replace it.",
+                snapshot.nvme->health->critical_warning);
+  }
+}
+
+}  // namespace
+
+Condition condition_of(const Snapshot& snapshot, const VolumeStats& volume) {
+  Condition condition;
+  if (const auto disk = snapshot.disk_health.find(volume.name);
+      disk != snapshot.disk_health.end()) {
+    add_disk_problems(condition, volume, disk->second);
+  }
+  if (volume.flush_failed) {
+    add_problem(condition, Health::kFailed,
+                "The disk lost a flush, so every flush fails until a restart.");
+  }
+  add_dirty_data_problems(condition, volume.trouble, snapshot.max_dirty_age);
+  if (!volume.trouble.ledger_error.empty()) {
+    add_problem(condition, Health::kDegraded,
+                "Its record in the state directory is out of date ({}).",
+                volume.trouble.ledger_error);
+  }
+  if (snapshot.cache.flash_failed && volume.dirty > 0_B) {
+    add_problem(condition, Health::kFailed, "{} of dirty data is only on the failed SSD.",
+                format_bytes(volume.dirty));
+  } else if (snapshot.cache.flash_failed) {
+    add_problem(condition, Health::kDegraded, "It is not cached, since the SSD has failed.");
+  }
+  return condition;
+}
+
+Condition condition_of(const Snapshot& snapshot) {
+  Condition condition;
+  add_ssd_problems(condition, snapshot);
+  if (snapshot.state_stall >= TimedDevice::kLongWait) {
+    add_problem(condition, Health::kDegraded, "The state directory has not answered for {:.0f} s.",
+                to_seconds(snapshot.state_stall));
+  }
+  size_t failed = 0;
+  for (const VolumeStats& volume : snapshot.cache.volumes) {
+    const Condition own = condition_of(snapshot, volume);
+    failed += own.health == Health::kFailed ? 1 : 0;
+    for (const std::string& problem : own.problems) {
+      add_problem(condition, Health::kDegraded, "Volume {}: {}", volume.name, problem);
+    }
+  }
+  if (failed > 0 && failed == snapshot.cache.volumes.size()) condition.health = Health::kFailed;
+  return condition;
+}
+
+}  // namespace tenure

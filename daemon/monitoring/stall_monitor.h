@@ -1,0 +1,30 @@
+#pragma once
+
+#include <string>
+
+#include "io/stall_watch.h"
+#include "io/task_group.h"
+
+namespace tenure {
+
+/// Logs when something that all volumes need, and that cannot be given up, stops answering.
+class StallMonitor {
+ public:
+  /// `name` says what `watch` is shown, as in "the SSD /dev/nvme0n1".
+  StallMonitor(Loop& loop, StallWatch& watch, std::string name);
+
+  /// For how long it has not answered, to a second.
+  [[nodiscard]] Duration stall() const { return stall_; }
+  /// From now on a long stall ends the process, as a crash would.
+  void begin_stop() { stopping_ = true; }
+
+ private:
+  Task<> run(Loop& loop, StallWatch& watch);
+
+  std::string name_;
+  Duration stall_{0};
+  bool stopping_ = false;
+  TaskGroup task_;
+};
+
+}  // namespace tenure
