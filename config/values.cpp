@@ -210,17 +210,17 @@ std::optional<DiskCost> parse_disk_cost(std::string_view text) {
     }
   }
   const std::optional<double> latency = normalized(parts[0]) == "0" ? 0 : nanoseconds_in(parts[0]);
-  const std::optional<double> rate = parts.size() > 1 ? bytes_per_second(parts[1]) : std::nullopt;
+  const double rate = parts.size() > 1 ? bytes_per_second(parts[1]).value_or(-1) : -1;
   const std::optional<double> ahead = parts.size() > 2 ? scaled(parts[2], kSizeUnits) : 0;
-  if (!latency || !rate || !ahead || parts.size() > 3) {
+  if (!latency || rate < 0 || !ahead || parts.size() > 3) {
     refuse_value(text, "a disk's cost", "write its latency and its rate, like 8ms,150MB/s");
   }
-  if (*latency > 60e9 || *rate < 1e3 || *rate > 1e15 || *ahead > 0x1p30) {
+  if (*latency > 60e9 || rate < 1e3 || rate > 1e15 || *ahead > 0x1p30) {
     refuse_value(text, "a usable cost",
                  "the latency may be up to 1min, the rate from 1kB/s to 1PB/s, and what the disk "
                  "reads ahead up to 1GiB");
   }
-  return DiskCost{Duration(std::llround(*latency)), *rate, Bytes{static_cast<uint64_t>(*ahead)}};
+  return DiskCost{Duration(std::llround(*latency)), rate, Bytes{static_cast<uint64_t>(*ahead)}};
 }
 
 Mode parse_mode(std::string_view text) {
