@@ -94,7 +94,7 @@ Bytes daemon_memory_needed(const Layout& layout, const Settings& settings) {
   const size_t disks = std::max<size_t>(1, settings.backings.size());
   const uint64_t ublk_volumes = settings.ublk ? settings.backings.size() : 0;
   return Cache::memory_needed(layout, cache_options(settings)) + kProcessMemory +
-         disk_buffers(disks) * disks + Cache::memory_for_a_volume() * (disks - 1) +
+         kDiskBuffers * disks + Cache::memory_for_a_volume() * (disks - 1) +
          ublk::kQueueMemory * ublk_volumes;
 }
 

@@ -70,9 +70,7 @@ Bytes Cache::memory_needed(const Layout& layout, const CacheOptions& options) {
   return index + containers + dram + buffers + kSmallParts + options.policy.memory(shape);
 }
 
-Bytes Cache::memory_for_a_volume() {
-  return (Engine::kBounceMemory + DestageBatch::kBufferSize) / 2;
-}
+Bytes Cache::memory_for_a_volume() { return Engine::kBounceMemory + DestageBatch::kBufferSize / 2; }
 
 Cache::Cache(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
 

@@ -310,6 +310,9 @@ DiskHealth TimedDevice::health() const {
 void TimedDevice::close(std::unique_ptr<Device> disk) {
   closed_info_ = disk->info();
   if (is_idle()) return;
+  if (const uint32_t writes = health().late_writes; writes > 0) {
+    log_warning("{} may yet carry out {} writes that were given up", info().name, writes);
+  }
   disk->hang_up();
   closed_disk_ = std::move(disk);
 }

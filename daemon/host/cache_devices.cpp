@@ -42,8 +42,6 @@ std::optional<Duration> disk_time_limit(const Settings& settings) {
   return limit;
 }
 
-Bytes disk_buffers(size_t disks) { return disks <= 1 ? 8_MiB : 4_MiB; }
-
 CacheOptions cache_options(const Settings& settings) {
   CacheOptions options{
       .mode = settings.mode,
@@ -82,8 +80,7 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAcce
   }
   watched_flash_ = std::make_unique<WatchedDevice>(*flash_, flash_watch_);
   superblock_ = loop.run(read_superblock(*flash_)).or_throw();
-  const TimedDevice::Limits limits{disk_time_limit(settings),
-                                   disk_buffers(settings.backings.size())};
+  const TimedDevice::Limits limits{disk_time_limit(settings), kDiskBuffers};
   for (const BackingSetting& backing : settings.backings) {
     Disk& disk = disks_.emplace_back(backing.name, open_device(loop, backing.location, options));
     disk.timed = std::make_unique<TimedDevice>(loop, *disk.device, limits);

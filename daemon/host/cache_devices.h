@@ -21,8 +21,8 @@ CacheOptions cache_options(const Settings& settings);
 
 /// How long a disk may take over a request. By default that outlasts `reconnect_wait`.
 std::optional<Duration> disk_time_limit(const Settings& settings);
-/// What the time limit on each of so many disks takes in buffers.
-Bytes disk_buffers(size_t disks);
+/// The most data in flight to one disk, for which its time limit has buffers.
+inline constexpr Bytes kDiskBuffers = 4_MiB;
 
 /// A formatted cache device and its disks, open, each disk under a time limit. Make, close and
 /// destroy it outside any coroutine.

@@ -31,7 +31,7 @@ struct DestageFailures {
 class DestageBatch {
  public:
   /// The volumes share this much, but each has at least kChunkBlocks.
-  static constexpr Bytes kBufferSize = 4_MiB;
+  static constexpr Bytes kBufferSize = 3_MiB;
 
   DestageBatch(Context& context, Journal& journal, VolumeTable& volumes, Catalog& catalog,
                FlashReader& reader, Volume& volume);

@@ -14,7 +14,8 @@ namespace tenure {
 
 /// Builds the parts of one running cache, and connects them. Each uses only parts listed before it.
 struct Engine {
-  static constexpr Bytes kBounceMemory = 4_MiB;
+  /// For each volume: two of the largest steps, each with a block to spare.
+  static constexpr Bytes kBounceMemory = blocks_to_bytes(2 * (kChunkBlocks + 1));
   static constexpr Bytes kFillMemory = 2_MiB;
 
   Engine(Loop& loop, Device& device, const Superblock& superblock, LogImage& image,
