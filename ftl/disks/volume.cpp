@@ -9,9 +9,12 @@
 namespace tenure {
 
 Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk)
-    : intents(context, journal, record),
+    : disk_(disk != nullptr
+                ? std::make_unique<MeteredDevice>(context.loop, *disk, context.options.disk_cost)
+                : nullptr),
+      intents(context, journal, record),
       requests(context.loop),
-      watch(context, flash, journal, disk, DiskEvidence::decode(record.evidence),
+      watch(context, flash, journal, disk_.get(), DiskEvidence::decode(record.evidence),
             {requests, [this] { return journal_.append(this->record()); },
              [this] { return flush(flush_failures()); }}),
       context_(context),
@@ -20,9 +23,7 @@ Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord re
       record_(std::move(record)),
       ledger_mutex_(context.loop),
       notes_(context, journal, record_.identity) {
-  if (disk == nullptr) return;
-  disk_ = std::make_unique<MeteredDevice>(context.loop, *disk, context.options.disk_cost);
-  flushes_.emplace(context.loop, *disk_);
+  if (disk_) flushes_.emplace(context.loop, *disk_);
 }
 
 VolumeRecord Volume::record() const {

@@ -28,6 +28,8 @@ inline Bytes usable_size(const DeviceInfo& disk) {
 
 /// One backing disk, and what the cache knows about it.
 class Volume {
+  std::unique_ptr<MeteredDevice> disk_;  // First, so that every part can be given it.
+
  public:
   /// `disk` is null for a volume that is absent, or is only being forgotten.
   Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk);
@@ -106,7 +108,6 @@ class Volume {
   Flash& flash_;
   Journal& journal_;
   VolumeRecord record_;
-  std::unique_ptr<MeteredDevice> disk_;
   std::optional<FlushGroup> flushes_;
   uint64_t client_writes_begun_ = 0;
   uint64_t client_writes_ended_ = 0;

@@ -57,9 +57,6 @@ class CacheTarget : public ReplayTarget {
     return CacheCounts{volume.block_reads, volume.block_read_hits, stats.flash.written,
                        stats.flash.erasures};
   }
-  [[nodiscard]] std::optional<DiskUsage> disk_usage() const override {
-    return cache_->stats().volumes.front().disk;
-  }
 
  private:
   Device& flash_;

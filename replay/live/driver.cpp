@@ -63,7 +63,7 @@ class ReplayDriver {
     if (pace_.warm_up > 0) TENURE_CO_TRY(run_phase(pace_.warm_up, std::nullopt));
     const std::optional<CacheCounts> before = target_.counts();
     result_ = ReplayResult();
-    result_.disk_in_warm_up = target_.disk_usage().value_or(DiskUsage());
+    if (pace_.warm_up > 0) result_.disk_in_warm_up = target_.disk_usage().value_or(DiskUsage());
     TENURE_CO_TRY(run_phase(UINT64_MAX, pace_.speed));
     if (const auto after = target_.counts(); before && after) {
       result_.cache = counts_since(*after, *before);

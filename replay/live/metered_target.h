@@ -5,7 +5,8 @@
 
 namespace tenure {
 
-/// Gives disk_usage() to a target that is not the engine. `target` must do its I/O through `disk`.
+/// Gives a target its disk_usage(), from outside, so that a cache's start counts too.
+/// `target` must do its I/O through `disk`.
 class MeteredTarget final : public ReplayTarget {
  public:
   MeteredTarget(ReplayTarget& target, const MeteredDevice& disk) : target_(target), disk_(disk) {}

@@ -150,12 +150,10 @@ ReplayOutcome run_replay(const Trace& trace, const ReplaySetup& setup) {
     return measure_replay(*loop, fitted, target, setup, verifier.get());
   }
   if (setup.overwrite && !is_nbd_uri(*setup.cache)) wipe_signatures(*setup.cache);
-  const bool is_engine = setup.settings.policy != kOraclePolicy;  // It meters its own disk.
-  const std::unique_ptr<ReplayTarget> target = open_cache_target(
-      *loop, fitted, setup.settings, cache.layout, *cache.flash, is_engine ? *disk : metered);
-  MeteredTarget oracle(*target, metered);
-  ReplayOutcome outcome =
-      measure_replay(*loop, fitted, is_engine ? *target : oracle, setup, verifier.get());
+  const std::unique_ptr<ReplayTarget> cached =
+      open_cache_target(*loop, fitted, setup.settings, cache.layout, *cache.flash, metered);
+  MeteredTarget target(*cached, metered);
+  ReplayOutcome outcome = measure_replay(*loop, fitted, target, setup, verifier.get());
   outcome.layout = cache.layout;
   return outcome;
 }
