@@ -69,7 +69,7 @@ class DiskTime(Case):
         self.assertIsNone(daemon.status()["disk_time_share"])
         client = daemon.connect("a")
         for seed in range(4):
-            client.pwrite(noise(8 * KIB, seed), MIB)
+            client.pwrite(noise(8 * KIB, seed), 5 * MIB + 12 * KIB)  # Clear of any landmark.
         client.shutdown()
         daemon.ask("flush")
         status, metrics = daemon.status(), daemon.metrics()
