@@ -27,7 +27,9 @@ constexpr Duration kComplaintInterval = std::chrono::seconds(30);
 }  // namespace
 
 TimedDevice::Hurry::Hurry(TimedDevice& device) : device_(device) {
-  ++device_.hurries_;
+  if (device_.hurries_++ > 0) return;
+  for (Flight& flight : device_.flights_)
+    flight.advanced = std::max(flight.sent, device_.quiet_since_);
   // An idle disk may hang too. Finding out now lets the waits for several disks run together.
   if (device_.in_flight_ == device_.late_) device_.probe();
   device_.wake_calls();
@@ -133,12 +135,20 @@ Instant TimedDevice::deadline_of(const Call& call) const {
   if (silent_ && call.flight == nullptr) {
     deadline = std::min(deadline, call.arrived + kWaitWhileSilent);
   }
-  return hurries_ > 0 ? std::min(deadline, quiet_since_ + kSilenceInAHurry) : deadline;
+  if (hurries_ == 0) return deadline;
+  if (hurry_ran_out_) return Instant::min();
+  Instant since = quiet_since_;
+  if (call.flight != nullptr) {
+    since = std::min(since, call.flight->advanced);
+  } else if (is_held_back(call.operation)) {
+    since = std::min(since, call.arrived);
+  }
+  return std::min(deadline, since + kSilenceInAHurry);
 }
 
 void TimedDevice::send_queued() {
   // A disk that answers at once calls this from within, and the outer loop goes on for it.
-  if (std::exchange(sending_, true)) return;
+  if (hurry_ran_out_ || std::exchange(sending_, true)) return;
   for (auto next = queue_.begin();
        next != queue_.end() && !silent_ && in_flight_ < kMostInFlight;) {
     Call& call = *next++;
@@ -191,6 +201,10 @@ Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffe
   const Status status = co_await pass_on(
       flight, is_probe ? probe_buffer_.span().first(operation.extent.length.count) : buffer.span());
 
+  for (auto later = flights_.iterator_to(flight); hurries_ > 0 && later != flights_.end();
+       ++later) {
+    later->advanced = loop_.now();
+  }
   flight.unlink();
   --in_flight_;
   if (is_probe) probing_ = false;
@@ -269,6 +283,8 @@ void TimedDevice::complain(const Call& call) {
 
 Status TimedDevice::give_up(Call& call) {
   ++timeouts_;
+  if (hurries_ > 0 && call.operation.kind != Kind::kRead && !std::exchange(hurry_ran_out_, true))
+    wake_calls();
   const bool behind_late = call.flight == nullptr && !silent_ && is_held_back(call.operation);
   const Instant since = silent_ ? std::min(quiet_since_, call.arrived) : call.arrived;
   Status status(

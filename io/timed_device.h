@@ -43,14 +43,17 @@ class TimedDevice final : public Device {
     Bytes buffers;  ///< The most data in flight. Larger requests are split.
   };
 
-  /// While one lives, all requests are given up once the disk has been silent for
-  /// kSilenceInAHurry. A slow disk that keeps answering is waited for.
+  /// While one lives, a request is given up once the disk has answered neither it nor an earlier
+  /// one for kSilenceInAHurry. If that is a write or a flush, all others are given up with it. A
+  /// slow disk that works through its queue is waited for.
   class [[nodiscard]] Hurry {
    public:
     explicit Hurry(TimedDevice& device);
     Hurry(const Hurry&) = delete;
     Hurry& operator=(const Hurry&) = delete;
-    ~Hurry() { --device_.hurries_; }
+    ~Hurry() {
+      if (--device_.hurries_ == 0) device_.hurry_ran_out_ = false;
+    }
 
    private:
     TimedDevice& device_;
@@ -112,7 +115,7 @@ class TimedDevice final : public Device {
   /// A request that the disk has. It is in `flights_`.
   struct Flight : Hook {
     Flight(Call* caller, const Operation& what, Instant now)
-        : call(caller), operation(what), sent(now) {}
+        : call(caller), operation(what), sent(now), advanced(now) {}
     Flight(const Flight&) = delete;
     Flight& operator=(const Flight&) = delete;
     ~Flight();
@@ -120,6 +123,7 @@ class TimedDevice final : public Device {
     Call* call;  ///< Null for a probe, and once it is given up.
     Operation operation;
     Instant sent;
+    Instant advanced;  ///< In a hurry: when the disk last answered a request sent before it.
     bool late = false;
     std::optional<WriteMark> mark;
   };
@@ -149,6 +153,7 @@ class TimedDevice final : public Device {
   uint32_t in_flight_ = 0;
   uint32_t late_ = 0;  // Of those, the ones that were given up.
   uint32_t hurries_ = 0;
+  bool hurry_ran_out_ = false;
   bool probing_ = false;
   bool sending_ = false;
   bool silent_ = false;

@@ -33,11 +33,11 @@ class Monitoring(Case):
         address = daemon.status()["metrics"]
         exported = metric_names(daemon.metrics_text())
         client.pread(2 * MIB, 0)
-        # A file is no NVMe drive. The guest test "smart" covers those metrics.
-        self.assertEqual([name for name in metric_names(ALERTS) - exported if "_nvme_" not in name],
-                         [])
-        self.assertEqual(dashboard.unanswered(address),
-                         [query for query in dashboard.queries() if "tenure_nvme_" in query])
+        # A file is no NVMe drive, and life is projected only after an hour. The guest test "smart"
+        # and tests/daemon cover those metrics.
+        absent = re.compile("tenure_nvme_|tenure_projected_life_").search
+        self.assertEqual([name for name in metric_names(ALERTS) - exported if not absent(name)], [])
+        self.assertEqual(dashboard.unanswered(address), list(filter(absent, dashboard.queries())))
 
 
 if __name__ == "__main__":

@@ -123,6 +123,21 @@ TEST_F(TimedDeviceTest, AHurryEndsEvenAnUnlimitedWait) {
   EXPECT_EQ(elapsed(), 1h);
 }
 
+TEST_F(TimedDeviceTest, InAHurryReadsThatWorkDoNotProlongTheWaitForAWrite) {
+  const TimedDevice::Hurry hurry(timed);
+  stall_once(1h);
+  const AlignedBuffer data(kBlockSize);
+  TaskGroup writes(loop);
+  writes.spawn(timed.write(Offset{}, data.span()));
+  for (int second = 0; second < 5; ++second) {
+    pass(1s);
+    EXPECT_TRUE(read(1).ok());
+  }
+  EXPECT_EQ(loop.run(writes.join()).code(), kGivenUp);
+  EXPECT_EQ(loop.run(timed.flush()).code(), kGivenUp);
+  EXPECT_EQ(elapsed(), TimedDevice::kSilenceInAHurry);
+}
+
 TEST_F(TimedDeviceTest, ErrorsAreRecentUntilTheDiskHasWorkedForAWhile) {
   disk.behaviour().fault = [](DeviceOp, Extent) { return EIO; };
   EXPECT_EQ(read(1).code(), EIO);
