@@ -47,8 +47,8 @@ grep --quiet "^tenure_nvme_info.*model=\"$model\".*serial=\"ssd\"" /run/metrics
 tenure status --control "$CONTROL" | tee /run/status
 grep --quiet "$model" /run/status
 
-# QEMU's drive has neither log of media writes.
-missing=$(python3 /src/tests/e2e/dashboard.py "$address")
+# QEMU's drive has neither log of media writes, and life is projected only after an hour.
+missing=$(python3 /src/tests/e2e/dashboard.py "$address" | sed /projected_life/d)
 [[ $missing == 'rate(tenure_nvme_media_written_bytes_total{instance="$instance"}[1h])' ]] ||
   fail "queries without an answer: $missing"
 stop
