@@ -63,6 +63,7 @@ struct Settings {
   std::optional<Bytes> endurance;
   Bytes dram;
   std::optional<DiskCost> disk_cost;  ///< Nothing to learn it.
+  bool read_around = true;
   std::string preload;
   std::string preload_node;
   std::optional<bool> trim;

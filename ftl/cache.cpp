@@ -61,13 +61,14 @@ Task<Result<std::unique_ptr<Cache>>> Cache::open_blank(Loop& loop, Device& flash
 
 Bytes Cache::memory_needed(const Layout& layout, const CacheOptions& options) {
   constexpr Bytes kSmallParts = 3_MiB;
-  const CacheShape shape = Context::shape_of(layout, options.dram, std::nullopt);
+  const CacheShape shape = Context::shape_of(layout, options, std::nullopt);
   const Bytes index{shape.slots() * BlockIndex::kBytesPerSlot};
   const Bytes containers{shape.containers * (sizeof(Container) + sizeof(uint64_t))};
   const Bytes dram{uint64_t{shape.dram_frames} * DramTier::kBytesPerFrame};
   const Bytes buffers = Appender::memory_needed(shape) + Engine::kBounceMemory +
                         Engine::kFillMemory + DestageBatch::kBufferSize;
-  return index + containers + dram + buffers + kSmallParts + options.policy.memory(shape);
+  return index + containers + dram + WaitingBlocks::memory_needed(shape) + buffers + kSmallParts +
+         options.policy.memory(shape);
 }
 
 Bytes Cache::memory_for_a_volume() { return Engine::kBounceMemory + DestageBatch::kBufferSize / 2; }
@@ -204,6 +205,7 @@ CacheStats Cache::stats() const {
                    .budget_earned = engine.context.budget.earned(),
                    .budget_spent = engine.context.budget.spent(),
                    .flash = engine.flash.counters,
+                   .read_around = engine.waiting.stats(),
                    .recovery = engine.recovery,
                    .policy_gauges = engine.context.policy->gauges()};
   stats.flash.flushes = engine.flash.flushes();

@@ -74,9 +74,10 @@ Task<Status> change_whole_blocks(Engine& engine, Volume& volume, Extent blocks,
                                  DiskChange::Kind kind) {
   if (blocks.length.count == 0) co_return Status();
   engine.context.housekeeper_doze.interrupt();
-  RangeLocks::Lock lock(engine.request_locks, BlockRange::touched_by(volume.id(), blocks),
-                        RangeLocks::Kind::kExclusive);
+  const BlockRange range = BlockRange::touched_by(volume.id(), blocks);
+  RangeLocks::Lock lock(engine.request_locks, range, RangeLocks::Kind::kExclusive);
   co_await lock.granted();
+  engine.waiting.forget(range);
   const DiskChange change{.kind = kind, .extent = blocks};
   const Result<CopiesLeft> changed = co_await change_disk(engine, volume, change);
   co_return changed.status();

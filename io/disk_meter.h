@@ -40,6 +40,8 @@ class DiskMeter {
         (seeks ? to_seconds(cost.latency) : 0) + cost.transfer_seconds(extent.length);
   }
 
+  /// Where the last request ended.
+  [[nodiscard]] Offset head() const { return head_; }
   [[nodiscard]] const DiskWork& work() const { return work_; }
 
  private:

@@ -18,6 +18,7 @@ class MeteredDevice final : public Device {
   MeteredDevice(Loop& loop, Device& disk, std::optional<DiskCost> cost);
 
   [[nodiscard]] const DiskCost& cost() const { return learner_ ? learner_->cost() : given_; }
+  [[nodiscard]] Offset head() const { return meter_.head(); }
   /// Its work, beside that of the same disk with no cache in front.
   [[nodiscard]] DiskUsage usage(const DiskWork& bare) const;
 

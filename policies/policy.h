@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstddef>
 #include <cstdint>
 #include <optional>
@@ -8,6 +9,7 @@
 #include <vector>
 
 #include "base/block_key.h"
+#include "base/disk_cost.h"
 #include "base/units.h"
 #include "policies/write_budget.h"
 
@@ -29,6 +31,8 @@ struct CacheShape {
   uint32_t slots_per_container = 0;
   uint32_t max_streams = 1;  ///< What the device and the number of containers allow.
   uint32_t dram_frames = 0;
+  uint32_t read_around_frames = 0;  ///< Blocks that can wait in RAM. 0 turns read-around off.
+  uint32_t shards = 1;  ///< Engines of this shape that divide one allowance of fixed memory.
 
   [[nodiscard]] uint64_t slots() const { return uint64_t{containers} * slots_per_container; }
   [[nodiscard]] ContainerId container_of(Slot slot) const {
@@ -53,6 +57,10 @@ struct Access {
   uint32_t request_blocks = 1;  ///< Blocks that the whole request touches.
   uint32_t run_blocks = 1;      ///< Length of the sequential run up to and including this block.
   bool ends_inside = false;     ///< The request ends before this block does.
+  uint32_t position = 0;        ///< Of this block within its step of the request.
+  bool needs_disk = false;      ///< A read that neither flash nor RAM can serve.
+  bool writes_back = false;     ///< A write that the disk need not see yet, if it is stored.
+  DiskCost cost;                ///< Of the block's volume.
 };
 
 /// Where a block goes on flash.
@@ -105,6 +113,48 @@ class DramPolicy {
   virtual void removed(Frame frame, BlockKey key) = 0;
 };
 
+/// The one disk read that a client's read needs.
+struct Miss {
+  BlockKey first;
+  uint32_t blocks = 0;
+  uint32_t room_before = 0;  ///< How far the read may grow: at most ReadAroundPlan::kReach.
+  uint32_t room_after = 0;
+  /// How many blocks before `first` the disk's last request ended, if that is within the room.
+  std::optional<uint32_t> gap;
+  DiskCost cost;
+};
+
+/// How far a read grows on each side, and which of the added blocks are to wait in RAM.
+struct ReadAroundPlan {
+  static constexpr uint32_t kReach = 128;
+  enum class Ticket : uint8_t { kUnwanted };  ///< Any other value is the policy's own note.
+
+  struct Side {
+    uint32_t blocks = 0;
+    std::array<Ticket, kReach> tickets;  ///< Nearest first. Only `blocks` of them are set.
+  };
+  Side before;
+  Side after;
+};
+
+/// Decides what is read along with a miss, and what becomes of it.
+class ReadAroundPolicy {
+ public:
+  class Holdings {
+   public:
+    virtual ~Holdings() = default;
+    /// Whether the cache has the block, or soon will.
+    [[nodiscard]] virtual bool holds(BlockKey key) const = 0;
+  };
+
+  virtual ~ReadAroundPolicy() = default;
+
+  /// Asked straight after the Policy::admit() calls of the read that missed.
+  virtual void plan(const Miss& miss, const Holdings& holdings, ReadAroundPlan& plan) = 0;
+  /// A block leaves RAM unread, to make room. Store it on flash?
+  virtual Verdict leaves(BlockKey key, ReadAroundPlan::Ticket ticket) = 0;
+};
+
 /// Decides what flash holds and where. A policy does no I/O, reads no clock, allocates its memory
 /// when it is made, and does work in each call that does not grow with the cache.
 class Policy {
@@ -117,6 +167,10 @@ class Policy {
   /// Sees every access, hits too, in arrival order. The verdict is ignored for a read of a block
   /// on flash. Other calls may come before the block is placed, and it may never be.
   virtual Verdict admit(const Access& access) = 0;
+
+  /// Asked after the admit() calls of one step of a request. An answer replaces `store` in all
+  /// their verdicts, since a request of which a part is cached still costs the disk a seek.
+  virtual std::optional<bool> admit_together() { return std::nullopt; }
 
   /// A slot now holds the block. An older copy was removed() first, also when the slot is the
   /// same. Recovered blocks come oldest container first, with a default placement.
@@ -135,6 +189,8 @@ class Policy {
 
   /// Its own rule for the DRAM tier, or null for LRU.
   virtual DramPolicy* dram_policy() { return nullptr; }
+  /// Null if it never reads around.
+  virtual ReadAroundPolicy* read_around_policy() { return nullptr; }
 
   /// What it has learned, in at most kMaxSavedState bytes, for the next start.
   [[nodiscard]] virtual std::vector<std::byte> save() const { return {}; }

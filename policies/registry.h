@@ -16,6 +16,8 @@ struct PolicyRecipe {
   std::function<std::unique_ptr<Policy>(const PolicyContext&)> make;
   /// The memory that `make` will take.
   std::function<Bytes(const CacheShape&)> memory;
+  /// Whether it has a ReadAroundPolicy, for which the engine sets RAM aside.
+  bool reads_around = false;
 };
 
 /// Settings of the policies, by keys such as "dare.delta".

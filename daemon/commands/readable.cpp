@@ -161,6 +161,12 @@ void print_status(const Fields& status) {
   if (count_at(status, "dram_bytes") > 0)
     print_row("DRAM tier", "{} of {}", size_at(status, "dram_used_bytes"),
               size_at(status, "dram_bytes"));
+  if (status.contains("read_around") && count_at(status.at("read_around"), "blocks") > 0) {
+    const Fields& around = status.at("read_around");
+    print_row("Read around", "{} blocks; {} used from RAM, {} stored unread",
+              count_at(around, "blocks"), count_at(around, "used_blocks"),
+              count_at(around, "stored_blocks"));
+  }
   print_row("Traffic", "{}; {} written", hit_summary(status), size_at(status, "written_bytes"));
   print_wear(status);
   print_row("Errors", "{} flash, {} checksum, {} disk, {} seen by clients",

@@ -57,6 +57,7 @@ std::vector<Flag> with_cache_flags(std::vector<Flag> others) {
        {"--dram", "SIZE", "The size of the DRAM tier (default 0)"},
        {"--policy-param", "KEY=VALUE", "A setting of a policy, such as dare.delta=0.4", false,
         true},
+       {"--read-around", "true|false", "Read a miss's neighbours where that pays (default true)"},
        {"--no-trim", "", "Do not TRIM reclaimed containers"}});
   return others;
 }
@@ -72,6 +73,7 @@ SimCase cache_settings_from(const Arguments& arguments) {
   settings.dram = arguments.parsed("--dram", parse_size).value_or(settings.dram);
   settings.max_dirty_age = arguments.parsed("--max-dirty-age", parse_duration);
   if (settings.max_dirty_age == Duration(0)) throw UsageError("--max-dirty-age must be above 0");
+  settings.read_around = arguments.parsed("--read-around", parse_boolean).value_or(true);
   settings.trim = !arguments.has("--no-trim");
   for (const std::string& parameter : arguments.all("--policy-param")) {
     const size_t equals = parameter.find('=');

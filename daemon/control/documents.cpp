@@ -172,6 +172,12 @@ Document nvme_json(const NvmeReading& nvme) {
   return object;
 }
 
+Document read_around_json(const ReadAroundStats& around) {
+  return {{"size_bytes", around.size.count},       {"waiting_bytes", around.waiting.count},
+          {"blocks", around.fetched_blocks},       {"used_blocks", around.used_blocks},
+          {"stored_blocks", around.stored_blocks}, {"failures", around.failed_reads}};
+}
+
 Document state_json(const Snapshot& snapshot) {
   const CacheStats& cache = snapshot.cache;
   Document containers;
@@ -204,6 +210,7 @@ Document state_json(const Snapshot& snapshot) {
       {"dirty_age_seconds", to_seconds(cache.dirty_age)},
       {"dram_bytes", cache.dram_size.count},
       {"dram_used_bytes", cache.dram_used.count},
+      {"read_around", read_around_json(cache.read_around)},
       {"memory_needed_bytes", snapshot.memory_needed.count},
   };
 }

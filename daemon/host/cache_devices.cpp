@@ -56,6 +56,7 @@ CacheOptions cache_options(const Settings& settings) {
   options.trim = settings.trim.value_or(options.trim);
   options.max_dirty_share = settings.max_dirty_share.value_or(options.max_dirty_share);
   options.max_dirty_age = settings.max_dirty_age.value_or(options.max_dirty_age);
+  options.read_around = settings.read_around;
   options.disk_cost = settings.disk_cost;
   options.sequential_cutoff = settings.sequential_cutoff.value_or(options.sequential_cutoff);
   return options;

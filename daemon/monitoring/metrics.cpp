@@ -99,6 +99,9 @@ void expose_cache(Exposition& out, const Snapshot& snapshot) {
   }
   out.gauge("dram_size_bytes", "Size of the DRAM tier.", cache.dram_size);
   out.gauge("dram_used_bytes", "Data in the DRAM tier.", cache.dram_used);
+  out.gauge("read_around_size_bytes", "RAM for blocks that were read around.",
+            cache.read_around.size);
+  out.gauge("read_around_waiting_bytes", "Data that waits there.", cache.read_around.waiting);
   out.gauge("recovery_duration_seconds", "How long the last start took to recover.",
             cache.recovery.took);
   out.gauge("recovery_unclean", "1 if the last start followed a crash.",
@@ -119,6 +122,16 @@ void expose_traffic(Exposition& out, const Snapshot& snapshot) {
   out.counter("block_read_misses_total", "Blocks read from a disk.",
               all.block_reads - all.block_read_hits);
   out.counter("dram_block_hits_total", "Blocks read from DRAM.", flash.dram_block_hits);
+  const ReadAroundStats& around = snapshot.cache.read_around;
+  out.counter("read_around_blocks_total", "Blocks read with a miss, to wait in RAM.",
+              around.fetched_blocks);
+  out.counter("read_around_used_blocks_total", "Of those, the ones read while they waited.",
+              around.used_blocks);
+  out.counter("read_around_stored_blocks_total", "Of those, the ones written to flash unread.",
+              around.stored_blocks);
+  out.counter("read_around_failures_total",
+              "Grown reads that failed, and were repeated with only what was asked for.",
+              around.failed_reads);
   out.counter("block_writes_total", "Blocks that clients wrote.", all.block_writes);
   out.counter("disk_read_bytes_total", "Bytes read from the disks.", all.disk_read_bytes);
   out.counter("disk_written_bytes_total", "Bytes written to the disks.", all.disk_written_bytes);

@@ -12,7 +12,7 @@ Context::Context(Loop& event_loop, const DeviceInfo& device, CacheId cache_id,
       options(std::move(cache_options)),
       id(cache_id),
       layout(cache_layout),
-      shape(shape_of(layout, options.dram, device.zones)),
+      shape(shape_of(layout, options, device.zones)),
       started(loop.now()),
       last_tick(started),
       mode(options.mode),
@@ -25,16 +25,23 @@ Context::Context(Loop& event_loop, const DeviceInfo& device, CacheId cache_id,
       workers(loop),
       tasks(loop) {}
 
-CacheShape Context::shape_of(const Layout& layout, Bytes dram,
+CacheShape Context::shape_of(const Layout& layout, const CacheOptions& options,
                              const std::optional<ZoneGeometry>& zones) {
   uint32_t streams = std::clamp(layout.data_containers / 4, 1U, kMaxStreams);
   // The log has one zone open, and one more lets a stream move on while its last is finishing.
   if (zones && zones->max_open != 0) streams = std::clamp(zones->max_open - 2, 1U, streams);
-  return {
-      .containers = layout.data_containers,
-      .slots_per_container = layout.slots_per_container(),
-      .max_streams = streams,
-      .dram_frames = static_cast<uint32_t>(std::min<uint64_t>(dram.count / kBlockSize, INT32_MAX))};
+  CacheShape shape = {.containers = layout.data_containers,
+                      .slots_per_container = layout.slots_per_container(),
+                      .max_streams = streams,
+                      .dram_frames = static_cast<uint32_t>(
+                          std::min<uint64_t>(options.dram.count / kBlockSize, INT32_MAX))};
+  if (options.read_around && options.policy.reads_around) {
+    // With its index and the buffers that the disks read into, this comes to 64 MiB.
+    constexpr Bytes kMostWaiting = 56_MiB;
+    shape.read_around_frames = static_cast<uint32_t>(
+        std::min(shape.slots() / 16, kMostWaiting.count / kBlockSize / shape.shards));
+  }
+  return shape;
 }
 
 Instant Context::tick() {

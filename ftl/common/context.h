@@ -55,7 +55,7 @@ struct Context {
   Context(Loop& event_loop, const DeviceInfo& device, CacheId cache_id, const Layout& cache_layout,
           CacheOptions cache_options, Ledger& disk_ledger);
 
-  static CacheShape shape_of(const Layout& layout, Bytes dram,
+  static CacheShape shape_of(const Layout& layout, const CacheOptions& options,
                              const std::optional<ZoneGeometry>& zones);
 
   /// The time, after crediting the budget for what has passed.

@@ -28,6 +28,8 @@ struct CacheOptions {
   Bytes dram;
   /// What a request costs each disk. Without it, that is learned for each.
   std::optional<DiskCost> disk_cost;
+  /// Whether a policy that can is to read around misses.
+  bool read_around = true;
   bool trim = true;  ///< TRIM reclaimed containers. Zones are always reset.
   /// Writers wait beyond this share of the cache. Destage starts at three quarters of it.
   double max_dirty_share = 0.6;

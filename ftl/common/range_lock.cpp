@@ -1,5 +1,7 @@
 #include "ftl/common/range_lock.h"
 
+#include <algorithm>
+
 namespace tenure {
 
 RangeLocks::Lock::Lock(RangeLocks& table, BlockRange range, Kind kind)
@@ -21,6 +23,20 @@ RangeLocks::Lock::~Lock() {
     --table_.blocked_;
     if (later->waiter_.handle) table_.loop_.wake(later->waiter_);
   }
+}
+
+BlockRange RangeLocks::clear_of_writers(BlockRange range, BlockRange core) const {
+  if (exclusive_ == 0) return range;
+  uint64_t first = range.first.bits();
+  uint64_t end = range.end_bits();
+  for (const Lock& lock : locks_) {
+    if (!lock.exclusive_) continue;
+    const BlockRange& taken = lock.range_;
+    if (taken.first < core.first) first = std::clamp(taken.end_bits(), first, core.first.bits());
+    if (taken.end_bits() > core.end_bits())
+      end = std::clamp(taken.first.bits(), core.end_bits(), end);
+  }
+  return {BlockKey::from_bits(first), end - first};
 }
 
 }  // namespace tenure

@@ -31,6 +31,8 @@ class RangeLocks {
     Granted granted() { return {*this}; }
 
    private:
+    friend class RangeLocks;
+
     [[nodiscard]] bool conflicts_with(const Lock& other) const {
       return (exclusive_ || other.exclusive_) && range_.overlaps(other.range_);
     }
@@ -43,6 +45,9 @@ class RangeLocks {
   };
 
   explicit RangeLocks(Loop& loop) : loop_(loop) {}
+
+  /// The part of `range` around `core` that no exclusive lock holds or waits for.
+  [[nodiscard]] BlockRange clear_of_writers(BlockRange range, BlockRange core) const;
 
  private:
   Loop& loop_;

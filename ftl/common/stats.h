@@ -92,6 +92,16 @@ struct FlashCounters {
   }
 };
 
+/// The counts are since the start of the process.
+struct ReadAroundStats {
+  Bytes size;  ///< Of the RAM in which blocks wait. 0 if read-around is off.
+  Bytes waiting;
+  uint64_t fetched_blocks = 0;
+  uint64_t used_blocks = 0;    ///< Read by a client while they waited.
+  uint64_t stored_blocks = 0;  ///< Written to flash unread.
+  uint64_t failed_reads = 0;   ///< Each was repeated with only what the client needed.
+};
+
 /// The outcome of writing dirty data to the disks.
 struct WriteOutReport {
   Status status;
@@ -135,6 +145,7 @@ struct CacheStats {
   double budget_earned = 0;  ///< Bytes since the start of the process, as is `budget_spent`.
   Bytes budget_spent;
   FlashCounters flash;
+  ReadAroundStats read_around;
   RecoveryStats recovery;
   std::vector<VolumeStats> volumes;
   std::vector<PolicyGauge> policy_gauges;

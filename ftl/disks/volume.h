@@ -41,6 +41,8 @@ class Volume {
   [[nodiscard]] Device& disk() const { return *disk_; }
   /// What a request to the disk costs, as far as is known now.
   [[nodiscard]] DiskCost cost() const { return disk_ ? disk_->cost() : DiskCost(); }
+  /// Where the disk's last request ended, and another can begin without a seek.
+  [[nodiscard]] Offset head() const { return disk_->head(); }
   /// A last block that the disk holds only part of is never cached.
   [[nodiscard]] bool is_cacheable(BlockKey key) const {
     return key.block() < record_.size.count / kBlockSize;

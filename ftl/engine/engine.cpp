@@ -16,6 +16,7 @@ Engine::Engine(Loop& loop, Device& device, const Superblock& superblock, LogImag
       appender(context, flash, journal, containers, catalog),
       reader(context, flash, containers, volumes, catalog, appender),
       dram(context, flash, journal, catalog, appender),
+      waiting(context, flash, catalog, appender),
       destager(context, flash, journal, containers, volumes, catalog, reader),
       collector(context, flash, journal, containers, catalog, appender, reader, pinned, destager),
       housekeeper(context, flash, journal, volumes, appender, pinned, destager, collector),
@@ -52,6 +53,7 @@ Task<uint64_t> Engine::drop_blocks(Volume& owner,
 }
 
 Task<Status> Engine::unbind(Volume& owner) {
+  waiting.forget({BlockKey(owner.id(), 0), uint64_t{1} << BlockKey::kBlockBits});
   co_await dram.remove_volume(owner.id());
   const std::function<bool(const BlockIndex::Entry&)> any = [](const auto&) { return true; };
   while (owner.cached_blocks > 0) co_await drop_blocks(owner, any);

@@ -9,6 +9,7 @@
 #include "ftl/format/superblock.h"
 #include "ftl/store/checkpointer.h"
 #include "ftl/store/dram_tier.h"
+#include "ftl/store/waiting_blocks.h"
 
 namespace tenure {
 
@@ -45,6 +46,7 @@ struct Engine {
   Appender appender;
   FlashReader reader;
   DramTier dram;
+  WaitingBlocks waiting;
   PinnedRanges pinned;
   Destager destager;
   Collector collector;

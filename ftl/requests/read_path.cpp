@@ -7,6 +7,7 @@
 
 #include "base/copy_bytes.h"
 #include "ftl/requests/admissions.h"
+#include "ftl/requests/read_around.h"
 
 namespace tenure {
 namespace {
@@ -49,8 +50,10 @@ class BlockRead {
     Status status;
     if (misses_ == 0) {
       co_await engine_.reader.load(sources(), data_);
+    } else if (ReadAround::applies_to(request_)) {
+      status = co_await load_and_read_around();
     } else {
-      status = co_await load_and_fetch();
+      status = co_await load_and_fetch(extent_to_fetch(true));
     }
     for (size_t i = 0; i < range_.count && status.ok(); ++i) {
       if (sources_[i].state == BlockSource::State::kBad) status = co_await replace_bad(i);
@@ -63,6 +66,9 @@ class BlockRead {
   }
 
  private:
+  static constexpr BlockSource kFromMemory = {.state = BlockSource::State::kLoaded,
+                                              .valid = SectorMask::kAll};
+
   std::span<BlockSource> sources() { return std::span(sources_).first(range_.count); }
   [[nodiscard]] Offset offset_of(size_t i) const { return (range_.first + i).offset(); }
   [[nodiscard]] size_t index_of(Offset offset) const {
@@ -87,20 +93,23 @@ class BlockRead {
       const std::optional<Slot> slot =
           caching ? engine_.catalog.find(key) : engine_.catalog.find_dirty(key);
       const bool on_flash = slot && covers(engine_.catalog[*slot].valid, need);
-      std::optional<Frame> frame;
+      const std::optional<Frame> frame = caching ? engine_.dram.find(key) : std::nullopt;
+      const bool waited =
+          caching && !on_flash && !frame && engine_.waiting.read(key, block_at(data_, i));
       decisions_[i] = {};
       if (caching && request_.volume.is_cacheable(key)) {
-        const Access& access = accesses.to(key, on_flash ? slot : std::nullopt);
+        Access& access = accesses.to(key, on_flash ? slot : std::nullopt);
+        access.needs_disk = !on_flash && !frame && !waited;
         decisions_[i] = Decision::ask(request_, access);
-        decisions_[i].to_flash &= !on_flash;
-        frame = access.frame;
-        may_admit_ |= is_wanted(i) || frame;
+        if (on_flash) decisions_[i].overrule(false);
+        may_admit_ |= !on_flash || decisions_[i].to_dram || frame;
       }
-      sources_[i] = locate(slot, frame, block_at(data_, i));
+      sources_[i] = waited ? kFromMemory : locate(slot, frame, block_at(data_, i));
       valid_[i] = sources_[i].valid;
       missing_[i] = need & ~valid_[i];
       misses_ += missing_[i] != SectorMask::kNone ? 1 : 0;
     }
+    if (may_admit_) Decision::settle(request_, std::span(decisions_).first(range_.count));
   }
 
   BlockSource locate(std::optional<Slot> slot, std::optional<Frame> frame,
@@ -109,23 +118,25 @@ class BlockRead {
     if (frame) {
       if (engine_.flash.holds_data()) copy_bytes(engine_.dram.data(*frame), into);
       if (for_client) ++engine_.flash.counters.dram_block_hits;
-      return {.state = BlockSource::State::kLoaded, .valid = SectorMask::kAll};
+      return kFromMemory;
     }
     if (!slot) return {.state = BlockSource::State::kAbsent};
     return engine_.reader.locate(*slot, into);
   }
 
-  /// From the first missing sector to the last. It grows to whole blocks where those are to be
-  /// kept, but a read that continues a run starts exactly where the disk left off.
-  [[nodiscard]] Extent extent_to_fetch() const {
+  /// From the first missing sector to the last. With `to_keep` it grows to whole blocks where those
+  /// are wanted, but a read that continues a run starts exactly where the disk left off.
+  [[nodiscard]] Extent extent_to_fetch(bool to_keep) const {
     size_t first = 0;
     size_t last = range_.count - 1;
     while (missing_[first] == SectorMask::kNone) ++first;
     while (missing_[last] == SectorMask::kNone) --last;
     const bool continues = request_.run_before.count > 0;
     const SectorMask head =
-        missing_[first] | (is_wanted(first) && !continues ? ~valid_[first] : SectorMask::kNone);
-    const SectorMask tail = missing_[last] | (is_wanted(last) ? ~valid_[last] : SectorMask::kNone);
+        missing_[first] |
+        (to_keep && is_wanted(first) && !continues ? ~valid_[first] : SectorMask::kNone);
+    const SectorMask tail =
+        missing_[last] | (to_keep && is_wanted(last) ? ~valid_[last] : SectorMask::kNone);
     const Offset from = offset_of(first) + Bytes{kSectorSize * std::countr_zero(raw(head))};
     const Offset to = offset_of(last) + Bytes{kSectorSize * std::bit_width(raw(tail))};
     return in_disk_sectors({from, to - from});
@@ -136,8 +147,24 @@ class BlockRead {
     return BlockRange::touched_by(request_.volume.id(), extent).extent();
   }
 
-  Task<Status> load_and_fetch() {
-    const Extent extent = extent_to_fetch();
+  Task<Status> load_and_read_around() {
+    const Extent missing = extent_to_fetch(false);
+    ReadAround around(request_, missing);
+    if (!around.grows()) co_return co_await load_and_fetch(around.extent());
+
+    TaskGroup disk(engine_.context.loop);
+    disk.spawn(around.read());
+    co_await engine_.reader.load(sources(), data_);
+    const Status status = co_await disk.join();
+    if (!status.ok()) co_return co_await fetch_only_missing();
+    const BlockRange blocks = BlockRange::touched_by(request_.volume.id(), missing);
+    const Offset from = std::max(around.extent().offset, blocks.first.offset());
+    take({from, blocks.extent().end() - from}, around.data_from(blocks.first));
+    co_await around.keep();
+    co_return Status();
+  }
+
+  Task<Status> load_and_fetch(Extent extent) {
     const BlockRange blocks = BlockRange::touched_by(request_.volume.id(), extent);
     const size_t first = index_of(extent.offset);
     const bool spans_cached =
@@ -160,13 +187,19 @@ class BlockRead {
       take(extent, into);
       co_return status;
     }
-    // The error may lie in a sector that nobody asked for, or that the cache has.
-    SectorRuns runs(offset_of(0), std::span(missing_).first(range_.count));
-    while (const std::optional<Extent> run = runs.next()) {
-      const Extent piece = in_disk_sectors(*run);
-      if (piece == extent) co_return status;
-      TENURE_CO_TRY(fetch(piece));
-    }
+    if (in_disk_sectors(*runs_missing().next()) == extent) co_return status;
+    co_return co_await fetch_only_missing();
+  }
+
+  [[nodiscard]] SectorRuns runs_missing() const {
+    return {offset_of(0), std::span(missing_).first(range_.count)};
+  }
+
+  /// After an error, which may lie in a sector that nobody asked for, or that the cache has.
+  Task<Status> fetch_only_missing() {
+    SectorRuns runs = runs_missing();
+    while (const std::optional<Extent> run = runs.next())
+      TENURE_CO_TRY(fetch(in_disk_sectors(*run)));
     co_return Status();
   }
 
@@ -231,8 +264,26 @@ class BlockRead {
         engine_.dram.remove(block.key);
       }
       // Another reader of the same block may have been first.
-      if (!decisions_[i].to_flash || engine_.catalog.rules_out(block.key, block.valid)) continue;
-      if (!admissions.offer(block)) co_await admissions.offer_again(block);
+      if (decisions_[i].to_flash && !engine_.catalog.rules_out(block.key, block.valid) &&
+          !admissions.offer(block)) {
+        co_await admissions.offer_again(block);
+      }
+      if (engine_.waiting.enabled()) leave_rest_waiting(i);
+    }
+  }
+
+  /// A block waits in RAM no longer once it has been read. But where only a part was asked for,
+  /// the rest was read around too.
+  void leave_rest_waiting(size_t i) {
+    const BlockKey key = range_.first + i;
+    const auto is_on_flash = [&] {
+      const std::optional<Slot> slot = engine_.catalog.find(key);
+      return slot && engine_.catalog[*slot].valid == SectorMask::kAll;
+    };
+    if (needed(i) == SectorMask::kAll || valid_[i] != SectorMask::kAll || is_on_flash()) {
+      engine_.waiting.remove(key);
+    } else if (!engine_.waiting.holds(key) && engine_.is_caching() && engine_.waiting.make_room()) {
+      engine_.waiting.add(key, block_at(data_, i), WaitingBlocks::Ticket::kUnwanted);
     }
   }
 

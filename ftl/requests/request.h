@@ -42,8 +42,12 @@ class Accesses {
         blocks_(BlockRange::touched_by(request.volume.id(), request.extent)),
         run_before_(request.run_before.count / kBlockSize),
         open_ended_(request.extent.end().value % kBlockSize != 0),
-        access_{.kind = request.kind, .now = request.now, .request_blocks = narrow(blocks_.count)} {
-  }
+        access_{
+            .kind = request.kind,
+            .now = request.now,
+            .request_blocks = narrow(blocks_.count),
+            .writes_back = request.kind == Access::Kind::kWrite && request.volume.accepts_dirty(),
+            .cost = request.volume.cost()} {}
 
   /// Valid until the next call.
   Access& to(BlockKey key, std::optional<Slot> slot) {
@@ -55,6 +59,7 @@ class Accesses {
     access_.storable = true;
     access_.run_blocks = narrow(run_before_ + through);
     access_.ends_inside = open_ended_ && through == blocks_.count;
+    access_.position = position_++;
     return access_;
   }
 
@@ -67,6 +72,7 @@ class Accesses {
   BlockRange blocks_;
   uint64_t run_before_;
   bool open_ended_;
+  uint32_t position_ = 0;
   Access access_;
 };
 
@@ -76,10 +82,23 @@ struct Decision {
     Engine& engine = request.engine;
     const Verdict verdict = engine.context.policy->admit(access);
     const bool to_dram = engine.dram.wants(access);
-    const bool to_flash = verdict.store || access.kind == Access::Kind::kPrefetch ||
-                          access.rewritable || engine.pinned.holds(access.key, request.now);
-    return {verdict.placement.ticket, verdict.placement.stream, to_flash && access.storable,
-            to_dram && access.storable};
+    const bool forced = access.kind == Access::Kind::kPrefetch || access.rewritable ||
+                        engine.pinned.holds(access.key, request.now);
+    return {verdict.placement.ticket, verdict.placement.stream,
+            (verdict.store || forced) && access.storable, to_dram && access.storable,
+            !forced && access.storable};
+  }
+  /// Lets the policy decide for a step as a whole, once it has been asked about each block.
+  static void settle(const Request& request, std::span<Decision> step) {
+    const std::optional<bool> store = request.engine.context.policy->admit_together();
+    if (!store) return;
+    for (Decision& decision : step) {
+      if (decision.is_open) decision.to_flash = *store;
+    }
+  }
+  void overrule(bool store) {
+    to_flash = store;
+    is_open = false;
   }
   [[nodiscard]] Placement placement() const { return {stream, ticket}; }
 
@@ -87,6 +106,7 @@ struct Decision {
   Stream stream;
   bool to_flash;  ///< The block is wanted on flash. It may still be skipped for room or budget.
   bool to_dram;
+  bool is_open;  ///< `to_flash` is up to the policy.
 };
 
 }  // namespace tenure

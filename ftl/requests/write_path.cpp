@@ -30,6 +30,7 @@ class BlockWrite {
   Task<Status> run() {
     RangeLocks::Lock lock(engine_.request_locks, range_, RangeLocks::Kind::kExclusive);
     co_await lock.granted();
+    engine_.waiting.forget(range_);
     plan();
     for (const size_t i : {size_t{0}, range_.count - 1}) {
       if (valid_[i] != SectorMask::kAll) TENURE_CO_TRY(merge(i));
@@ -80,8 +81,9 @@ class BlockWrite {
       access.storable = stores && (!streams || dirty);
       decisions_[i] = Decision::ask(request_, access);
       const bool absorbs = dirty || !engine_.context.budget.limited();
-      decisions_[i].to_flash |= access.storable && writes_back_ && absorbs;
+      if (access.storable && writes_back_ && absorbs) decisions_[i].overrule(true);
     }
+    Decision::settle(request_, std::span(decisions_).first(range_.count));
   }
 
   /// Adds what the cache holds of a partly written block. Only a disk that cannot write part of a

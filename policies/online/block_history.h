@@ -40,8 +40,8 @@ class BlockHistory {
       if (displaced_ == 0) return std::nullopt;
       return displaced_ / kTimeRange % kNoteRange;
     }
-    void update(uint32_t note) {
-      entry_ = (entry_ & kTagMask) | note * kTimeRange | now_ % kTimeRange;
+    void update(uint32_t note, uint32_t age = 0) {
+      entry_ = (entry_ & kTagMask) | note * kTimeRange | (now_ - age) % kTimeRange;
     }
 
    private:
@@ -62,6 +62,24 @@ class BlockHistory {
     if (way < kWays) return {set[way], true, now};
     uint32_t& entry = set[oldest_way(set, now)];
     return {entry, false, now, std::exchange(entry, tag | now % kTimeRange)};
+  }
+
+  struct Sighting {
+    uint32_t age = 0;
+    uint32_t note = 0;
+  };
+  /// Looks, and changes nothing.
+  [[nodiscard]] std::optional<Sighting> find(BlockKey key, uint32_t now) const {
+    const auto [index, tag] = locate(key);
+    const uint32_t way = find_way(sets_[index], tag);
+    if (way >= kWays) return std::nullopt;
+    const uint32_t entry = sets_[index][way];
+    return Sighting{(now - entry) % kTimeRange, entry / kTimeRange % kNoteRange};
+  }
+
+  void forget(BlockKey key) {
+    const auto [index, tag] = locate(key);
+    if (const uint32_t way = find_way(sets_[index], tag); way < kWays) sets_[index][way] = 0;
   }
 
  private:

@@ -25,6 +25,7 @@ struct SimCase {
   std::optional<DiskCost> disk_cost = DiskCost();  ///< Nothing to learn it, from a real disk.
   /// None by default: a replay at full speed would never reach it, and must agree with `sim`.
   std::optional<Duration> max_dirty_age;
+  bool read_around = true;
   bool trim = true;
   bool model_ssd = false;           ///< Put a modelled page-mapped SSD under the engine.
   double over_provisioning = 0.07;  ///< Of a modelled SSD, as a share of its capacity.

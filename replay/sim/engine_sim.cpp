@@ -56,6 +56,7 @@ CacheOptions cache_options_for(const SimCase& sim_case, PolicyRecipe policy) {
           .budget = sim_case.budget,
           .dram = sim_case.dram,
           .disk_cost = sim_case.disk_cost,
+          .read_around = sim_case.read_around,
           .trim = sim_case.trim,
           .max_dirty_age = sim_case.max_dirty_age.value_or(std::chrono::years(100))};
 }

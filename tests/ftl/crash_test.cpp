@@ -48,6 +48,14 @@ TEST_F(CrashTest, SeededHistoriesKeepTheInvariantsAndRepeatExactly) {
   EXPECT_EQ(first, second);
 }
 
+TEST_F(CrashTest, HistoriesReadAroundAndMeetBadSectors) {
+  Coverage coverage;
+  for (uint64_t seed = 100; seed < 110; ++seed) ASSERT_EQ(simulate({.seed = seed}, coverage), "");
+  EXPECT_GT(coverage.read_around_used, 0);
+  EXPECT_GT(coverage.read_around_stored, 0);
+  EXPECT_GT(coverage.read_around_failures, 0);
+}
+
 TEST_F(CrashTest, CatchesADroppedBarrier) {
   EXPECT_GE(seeds_that_catch(Sabotage::kDroppedBarrier), 3);
 }

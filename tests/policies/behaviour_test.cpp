@@ -167,10 +167,10 @@ TEST(TenurePolicy, BeatsLruOnAThirdOfItsWrites) {
   EXPECT_GT(rig.run(blocks, kRequests), to_beat + 0.03);
 }
 
-/// Reads of one hot set, amid a log that is written and never read.
+/// Reads of one hot set, amid scattered writes that are never read.
 void write_a_log(PolicyRig& rig, uint64_t first, uint64_t blocks) {
   for (uint64_t block = 0; block < blocks; block += 4) {
-    rig.write(first + block, 4);
+    rig.write(first + 2 * block, 4);
     rig.read(block / 4 % 256);
   }
 }
@@ -185,7 +185,7 @@ TEST(TenurePolicy, StopsStoringWritesThatNobodyReads) {
 }
 
 TEST(TenurePolicy, AdmitsFirstReadsAgainOnceADiscardMakesRoom) {
-  PolicyRig rig({.policy = "tenure"});
+  PolicyRig rig({.policy = "tenure", .read_around = false});
   rig.scan(0, 100 * kSlots);
   const auto second_pass = [&](uint64_t first) {
     rig.scan(first, kSlots / 2);

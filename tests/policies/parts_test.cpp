@@ -56,6 +56,19 @@ TEST(Registry, PoliciesFitTheirMemoryAllowance) {
   }
 }
 
+TEST(Registry, TheDefaultPolicyDividesItsFixedMemoryAmongShards) {
+  for (const uint32_t shards : {1U, 4U, 12U}) {
+    for (const uint32_t slots : {1U << 18U, 1U << 20U, 1U << 24U, 1U << 29U}) {
+      const CacheShape shape = {.containers = slots / shards / 64,
+                                .slots_per_container = 64,
+                                .read_around_frames = 14336 / shards,
+                                .shards = shards};
+      EXPECT_LE(online_policy("tenure").memory(shape) * shards, Bytes{13} * slots / 2 + 10_MiB)
+          << shards << " shards, " << slots << " slots";
+    }
+  }
+}
+
 TEST(WriteBudget, EachFormEarnsItsRate) {
   const auto earned = [](BudgetSpec spec) {
     WriteBudget budget(spec, 1_GiB);
@@ -134,13 +147,13 @@ TEST(ReuseModel, LearnsAConstantHazardDespiteBlocksThatAreStillWaiting) {
   constexpr uint64_t kSlots = 1024;
   const AccessClass read = AccessClass::of(false, 1, 0);
   const AccessClass write = AccessClass::of(true, 1, 0);
-  ReuseModel model(kSlots);
+  ReuseModel model(CacheShape{kSlots / 32, 32});
   Random random(5);
   Hazards hazards;
   for (uint32_t now = 0; now < 100 * kTicksPerLap; ++now) {
     model.observe(BlockKey::from_bits(random.below(8 * kSlots)), random.chance(0.25) ? write : read,
-                  now);
-    if (now % 512 == 0) hazards = model.refit(read, now);
+                  1, now);
+    if (now % 512 == 0) hazards = model.refit(read, 1, now);
   }
   for (uint32_t b = age_bucket(kTicksPerLap); b <= age_bucket(8 * kTicksPerLap); ++b) {
     EXPECT_NEAR(hazards.read[b] / kBucketLaps[b] * 8, 0.75, 0.15) << b;
@@ -154,18 +167,18 @@ TEST(Valuation, MatchesTheClosedFormForAConstantHazard) {
     hazards.read[b] = 0.5F * kBucketLaps[b];
     hazards.overwrite[b] = 0.25F * kBucketLaps[b];
   }
-  const Valuation cheap = value_class(hazards, 0.2F, 1);
+  const Valuation cheap = value_class(hazards, 0.2F, 0);
   EXPECT_NEAR(cheap.fresh_worth, (0.5 - 0.2) / 0.75, 1e-3);
   EXPECT_NEAR(cheap.stay, 1 / 0.75, 1e-2);
-  EXPECT_EQ(value_class(hazards, 0.6F, 1).retention, 0);
+  EXPECT_EQ(value_class(hazards, 0.6F, 0).retention, 0);
 }
 
 TEST(Valuation, WaitsForALateReadOnlyIfItCoversTheRent) {
   const uint32_t bucket = age_bucket(4 * kTicksPerLap);
   Hazards hazards;
   hazards.read[bucket] = 5;
-  EXPECT_FLOAT_EQ(value_class(hazards, 0.1F, 1).retention, bucket_start(bucket + 1));
-  EXPECT_EQ(value_class(hazards, 0.3F, 1).fresh_worth, 0);
+  EXPECT_FLOAT_EQ(value_class(hazards, 0.1F, 0).retention, bucket_start(bucket + 1));
+  EXPECT_EQ(value_class(hazards, 0.3F, 0).fresh_worth, 0);
 }
 
 TEST(RetentionSolver, MatchesTheClosedFormForSquareDamage) {

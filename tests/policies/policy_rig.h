@@ -46,6 +46,8 @@ class PolicyRig {
     uint64_t dram_blocks = 0;
     Mode mode = Mode::kWriteThrough;
     std::vector<std::byte> saved_state;
+    DiskCost disk_cost;
+    bool read_around = true;
   };
 
   explicit PolicyRig(const Setup& setup) {
@@ -60,7 +62,9 @@ class PolicyRig {
     CacheOptions options = {.mode = setup.mode,
                             .policy = std::move(recipe),
                             .budget = setup.budget,
-                            .dram = blocks_to_bytes(setup.dram_blocks)};
+                            .dram = blocks_to_bytes(setup.dram_blocks),
+                            .disk_cost = setup.disk_cost,
+                            .read_around = setup.read_around};
     const Layout layout =
         Layout::for_data(blocks_to_bytes(kSlots), blocks_to_bytes(kContainerSlots)).or_throw();
     cache_ = loop_

@@ -8,7 +8,7 @@
 namespace tenure {
 namespace {
 
-constexpr uint32_t kTicksPerHistoryStep = kTicksPerLap / 64;
+constexpr uint32_t kTicksPerHistoryStep = Past::kAgeStep;
 constexpr uint64_t kRegionBlocks = 64;
 constexpr uint32_t kLongRunBlocks = 256;
 
@@ -37,12 +37,18 @@ constexpr uint32_t kOpenEnded = kGrid;
 constexpr uint32_t kRepeated = kOpenEnded + kContexts;
 static_assert(kRepeated + kContexts == AccessClass::kDetails);
 
-uint64_t history_blocks(uint64_t slots) {
-  // What the memory allowance leaves: 3.5 caches' worth, and up to 8 MiB more for small caches.
-  return std::min<uint64_t>(16 * slots, slots * 7 / 2 + (uint64_t{2} << 20U));
+uint64_t history_blocks(const CacheShape& shape) {
+  // What the memory allowance leaves: half a cache's worth, and nearly 8 MiB more between the
+  // shards, less what each needs for its tables of classes and weights.
+  constexpr uint64_t kShared = (7936_KiB).count / sizeof(uint32_t);
+  constexpr uint64_t kTables = (576_KiB).count / sizeof(uint32_t);
+  const uint64_t more = std::max(kShared / shape.shards, kTables) - kTables;
+  return std::min(16 * shape.slots(), shape.slots() / 2 + more);
 }
 
-uint64_t region_count(uint64_t slots) { return slots / 32 + 16384; }
+uint64_t region_count(const CacheShape& shape) {
+  return shape.slots() / 32 + std::min<uint64_t>(4 * shape.slots(), 32768 / shape.shards);
+}
 
 /// How many of the bounds the value exceeds.
 template <uint32_t... kBounds>
@@ -68,14 +74,16 @@ uint8_t moved_average(uint8_t average, bool event) {
 }  // namespace
 
 bool AccessClass::scan() const {
-  return frequency() == 0 && detail() < kGrid && detail() % kSizes == kLongRun;
+  return !unread() && frequency() == 0 && detail() < kGrid && detail() % kSizes == kLongRun;
 }
 
-Classifier::Classifier(uint64_t slots)
-    : history_(history_blocks(slots)), regions_(region_count(slots)) {}
+Classifier::Classifier(const CacheShape& shape)
+    : history_(history_blocks(shape)),
+      uncached_only_(history_blocks(shape) < 2 * shape.slots()),
+      regions_(region_count(shape)) {}
 
-uint64_t Classifier::memory(uint64_t slots) {
-  return BlockHistory::memory(history_blocks(slots)) + region_count(slots) * sizeof(Region);
+uint64_t Classifier::memory(const CacheShape& shape) {
+  return BlockHistory::memory(history_blocks(shape)) + region_count(shape) * sizeof(Region);
 }
 
 Classifier::Region& Classifier::region_of(BlockKey key) {
@@ -86,18 +94,48 @@ Classifier::Region& Classifier::region_of(BlockKey key) {
   return region;
 }
 
-AccessClass Classifier::classify(const Access& access, uint32_t now,
-                                 std::optional<LastAccess> cached) {
+/// A class keeps only a range of visits. A draw from it lets a block rise at the right pace.
+uint32_t Classifier::guess_visits(AccessClass type) {
+  const uint32_t level = type.frequency();
+  if (level + 1 == AccessClass::kFrequencies) return kFewestVisits[level];
+  const size_t range = kFewestVisits[level + 1] - kFewestVisits[level];
+  return kFewestVisits[level] + static_cast<uint32_t>(hash_to_index(random_(), range));
+}
+
+void Classifier::note_uncached(BlockKey key, LastAccess last, uint32_t now) {
+  if (!uncached_only_ || last.type.unread()) return;
+  const uint32_t age = ticks_since(last.stamp, now) / kTicksPerHistoryStep;
+  if (age >= BlockHistory::kTimeRange) return;
+  BlockHistory::Record record = history_.visit(key, now / kTicksPerHistoryStep);
+  if (!record.known()) record.update(guess_visits(last.type), age);
+}
+
+Past Classifier::past_of(BlockKey key, uint32_t now) const {
+  const auto seen = history_.find(key, now / kTicksPerHistoryStep);
+  if (!seen) return {};
+  return {true, kFrequencyOfVisits[seen->note], seen->age * kTicksPerHistoryStep};
+}
+
+Classifier::Finding Classifier::classify(const Access& access, uint32_t now,
+                                         std::optional<LastAccess> cached) {
   const bool write = access.kind == Access::Kind::kWrite;
+  if (cached && cached->type.unread()) cached.reset();
   Region& region = region_of(access.key);
-  BlockHistory::Record record = history_.visit(access.key, now / kTicksPerHistoryStep);
-  const bool known = record.known() || cached;
-  uint32_t visits = record.note();
-  uint32_t gap = record.age() * kTicksPerHistoryStep;
-  if (!record.known() && cached) {
-    visits = kFewestVisits[cached->type.frequency()];
-    gap = std::max(ticks_since(cached->stamp, now), 1U);
+  std::optional<BlockHistory::Record> record;
+  if (!cached || !uncached_only_)
+    record.emplace(history_.visit(access.key, now / kTicksPerHistoryStep));
+  const bool known = cached || record->known();
+  uint32_t visits = 0;
+  uint32_t gap = 0;
+  if (record && record->known()) {
+    visits = record->note();
+    gap = record->age() * kTicksPerHistoryStep;
+  } else if (cached) {
+    visits = guess_visits(cached->type);
+    gap = ticks_since(cached->stamp / kTicksPerHistoryStep * kTicksPerHistoryStep, now) /
+          kTicksPerHistoryStep * kTicksPerHistoryStep;
   }
+  const Past past = {known, kFrequencyOfVisits[visits], gap};
 
   // Accesses in quick succession are one visit: they say little about the more distant future.
   const bool repeated = known && gap == 0;
@@ -105,18 +143,18 @@ AccessClass Classifier::classify(const Access& access, uint32_t now,
     const uint32_t span = kVisitMemory + gap;
     visits = std::min((visits * kVisitMemory + span / 2) / span + 1, kMaxVisits);
   }
-  record.update(visits);
+  if (record) record->update(visits);
 
   uint32_t context = level_of<0, 64, 128, 192>(region.rereads);
   if (known) context = gap_level(gap);
   if (write) context = level_of<4, 50, 160>(region.reads);
   uint32_t detail = context * kSizes + size_level(access);
   if (repeated) detail = kRepeated + (write ? context : 0);
-  if (access.ends_inside) detail = kOpenEnded + (write ? context : 0);
+  if (access.ends_inside && write) detail = kOpenEnded + context;
 
   region.reads = moved_average(region.reads, !write);
   if (!repeated) region.rereads = moved_average(region.rereads, known && !write);
-  return AccessClass::of(write, kFrequencyOfVisits[visits], detail);
+  return {AccessClass::of(write, kFrequencyOfVisits[visits], detail), past};
 }
 
 }  // namespace tenure

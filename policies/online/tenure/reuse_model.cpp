@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <numeric>
+#include <utility>
 
 namespace tenure {
 namespace {
@@ -16,11 +18,13 @@ constexpr double kWatchLaps = 16;
 /// Waiting is credited this often.
 constexpr double kSweepLaps = 2;
 
-size_t watch_sets(uint64_t slots) { return std::min<uint64_t>(slots, 32768); }
+size_t watch_sets(const CacheShape& shape) {
+  return std::max<uint64_t>(std::min<uint64_t>(shape.slots(), 32768 / shape.shards), 2);
+}
 
 /// The belief before any evidence: the more visits, the likelier another.
 Hazards prior_hazards(AccessClass type) {
-  const float read = 0.03F * static_cast<float>(1 + type.frequency());
+  const float read = (type.unread() ? 0.005F : 0.03F) * static_cast<float>(1 + type.frequency());
   Hazards prior;
   for (uint32_t b = 0; b < kAgeBuckets; ++b) {
     prior.read[b] = read / (1 + 0.1F * bucket_start(b));
@@ -37,14 +41,20 @@ void revise(AgeCurve& belief, const AgeCurve& events, const AgeCurve& waiting) {
   }
 }
 
+/// The mean reward of the events. The belief weighs as much as a few of them.
+float mean_reward(float belief, float rewards, const AgeCurve& events) {
+  constexpr float kWeight = 5;
+  return (rewards + kWeight * belief) / std::accumulate(events.begin(), events.end(), kWeight);
+}
+
 /// Saved figures keep a float's upper half: two digits are plenty, and all classes then fit.
 uint16_t shortened(float value) {
   return static_cast<uint16_t>(std::bit_cast<uint32_t>(value) >> 16U);
 }
 float lengthened(uint16_t value) { return std::bit_cast<float>(uint32_t{value} << 16U); }
 
-constexpr uint16_t kSavedVersion = 1;
-constexpr size_t kSavedWords = 1 + kEvidenceRows * 3 * kAgeBuckets;
+constexpr uint16_t kSavedVersion = 2;
+constexpr size_t kSavedWords = 1 + kEvidenceRows * (3 * kAgeBuckets + 2);
 static_assert(kSavedWords * sizeof(uint16_t) + 64 <= Policy::kMaxSavedState);
 
 }  // namespace
@@ -58,6 +68,7 @@ void ReuseModel::Evidence::fade(uint32_t now) {
     // Left to dwindle, figures would become denormal, and arithmetic on them slow.
     for (float& value : *curve) value = value * kept < 1e-6F ? 0 : value * kept;
   }
+  for (float& value : rewards) value = value * kept < 1e-6F ? 0 : value * kept;
 }
 
 void ReuseModel::Evidence::add(const Evidence& more) {
@@ -66,18 +77,24 @@ void ReuseModel::Evidence::add(const Evidence& more) {
     overwrites[b] += more.overwrites[b];
     waiting[b] += more.waiting[b];
   }
+  for (size_t i = 0; i < rewards.size(); ++i) rewards[i] += more.rewards[i];
 }
 
-ReuseModel::ReuseModel(uint64_t slots)
-    : watches_(watch_sets(slots)), tallies_(AccessClass::kCount), evidence_(kEvidenceRows) {
-  const double sets_per_slot = static_cast<double>(watches_.size()) / static_cast<double>(slots);
+ReuseModel::ReuseModel(const CacheShape& shape)
+    : sets_(watch_sets(shape)),
+      watches_(sets_ + sets_ / 2),
+      tallies_(AccessClass::kCount),
+      rewards_(AccessClass::kCount),
+      evidence_(kEvidenceRows) {
+  const double sets_per_slot = static_cast<double>(sets_) / static_cast<double>(shape.slots());
   sample_below_ =
       static_cast<uint64_t>(0x1p32 * std::tuple_size_v<WatchSet> * sets_per_slot / kWatchLaps);
-  sets_per_access_ = static_cast<float>(sets_per_slot / kSweepLaps);
+  sets_per_access_ = static_cast<float>(1.5 * sets_per_slot / kSweepLaps);
 }
 
-uint64_t ReuseModel::memory(uint64_t slots) {
-  return watch_sets(slots) * sizeof(WatchSet) + AccessClass::kCount * sizeof(Tallies) +
+uint64_t ReuseModel::memory(const CacheShape& shape) {
+  return watch_sets(shape) * 3 / 2 * sizeof(WatchSet) +
+         AccessClass::kCount * (sizeof(Tallies) + 2 * sizeof(float)) +
          kEvidenceRows * sizeof(Evidence);
 }
 
@@ -103,30 +120,58 @@ void ReuseModel::sweep(uint32_t now) {
   }
 }
 
-void ReuseModel::observe(BlockKey key, AccessClass type, uint32_t now) {
-  sweep(now);
+ReuseModel::Place ReuseModel::place_of(BlockKey key, bool unread, uint32_t now) {
   const uint64_t hash = mix64(~key.bits());
-  if (hash >> 32U >= sample_below_) return;
-  const auto tag = static_cast<uint32_t>(hash >> 32U) % (1U << 20U);
+  if (hash >> 32U >= (unread ? sample_below_ / 2 : sample_below_)) return {};
+  Place place = {.tag = static_cast<uint32_t>(hash >> 32U) % (1U << 20U)};
 
-  // The block's own watch, or else the longest-standing one, which ends without an event.
-  Watch* chosen = nullptr;
+  // The block's own watch, or else the longest-standing one.
   uint32_t longest = 0;
-  for (Watch& watch : watches_[hash_to_index(hash, watches_.size())]) {
+  const size_t set = unread ? sets_ + hash_to_index(hash, sets_ / 2) : hash_to_index(hash, sets_);
+  for (Watch& watch : watches_[set]) {
     uint32_t claim = watch.type_plus_one == 0 ? kStampRange : ticks_since(watch.stamp, now);
-    claim = watch.tag == tag ? kStampRange + 1 : claim;
-    chosen = claim >= longest ? &watch : chosen;
+    claim = watch.tag == place.tag ? kStampRange + 1 : claim;
+    place.watch = claim >= longest ? &watch : place.watch;
     longest = std::max(claim, longest);
   }
-  if (chosen->type_plus_one != 0) {
-    // Even a wait within one tick took some time.
-    const uint32_t position = std::max(age_position(ticks_since(chosen->stamp, now)), 8U);
-    credit(*chosen, position);
-    if (chosen->tag == tag) {
-      ++tallies_[chosen->type_plus_one - 1][position / kAgeSteps].events[type.write() ? 1 : 0];
-    }
+  return place;
+}
+
+/// Another block's watch ends without an event.
+void ReuseModel::end(Place place, std::optional<Event> event, uint32_t now) {
+  Watch& watch = *place.watch;
+  if (watch.type_plus_one == 0) return;
+  // Even a wait within one tick took some time.
+  const uint32_t position = std::max(age_position(ticks_since(watch.stamp, now)), 8U);
+  credit(watch, position);
+  if (event && watch.tag == place.tag) {
+    const size_t kind = event->write ? 1 : 0;
+    ++tallies_[watch.type_plus_one - 1][position / kAgeSteps].events[kind];
+    rewards_[watch.type_plus_one - 1][kind] += event->reward;
   }
-  *chosen = {.tag = tag, .credited = 0, .type_plus_one = type.id + 1, .stamp = now % kStampRange};
+  watch = {};
+}
+
+void ReuseModel::observe(BlockKey key, AccessClass type, float reward, uint32_t now) {
+  sweep(now);
+  const Place place = place_of(key, false, now);
+  if (place.watch == nullptr) return;
+  end(place, Event{type.write(), reward}, now);
+  *place.watch = {
+      .tag = place.tag, .credited = 0, .type_plus_one = type.id + 1, .stamp = now % kStampRange};
+}
+
+void ReuseModel::begin_unread(BlockKey key, AccessClass type, uint32_t now) {
+  const Place place = place_of(key, true, now);
+  if (place.watch == nullptr) return;
+  end(place, std::nullopt, now);
+  *place.watch = {
+      .tag = place.tag, .credited = 0, .type_plus_one = type.id + 1, .stamp = now % kStampRange};
+}
+
+void ReuseModel::end_unread(BlockKey key, Event event, uint32_t now) {
+  const Place place = place_of(key, true, now);
+  if (place.watch != nullptr && place.watch->tag == place.tag) end(place, event, now);
 }
 
 ReuseModel::Evidence ReuseModel::take_tallies(AccessClass type) {
@@ -141,10 +186,11 @@ ReuseModel::Evidence ReuseModel::take_tallies(AccessClass type) {
     passed += tallies[b].ends;
   }
   tallies = {};
+  fresh.rewards = std::exchange(rewards_[type.id], {});
   return fresh;
 }
 
-Hazards ReuseModel::refit(AccessClass type, uint32_t now) {
+Hazards ReuseModel::refit(AccessClass type, float likely_reward, uint32_t now) {
   const Evidence fresh = take_tallies(type);
   Evidence& own = evidence_[type.id];
   Evidence& family = evidence_[AccessClass::kCount + type.family()];
@@ -161,6 +207,9 @@ Hazards ReuseModel::refit(AccessClass type, uint32_t now) {
   }
   revise(hazards.read, own.reads, own.waiting);
   revise(hazards.overwrite, own.overwrites, own.waiting);
+  hazards.read_reward = mean_reward(likely_reward, own.rewards[0], own.reads);
+  // Only an overwrite of dirty data spares the disk a write.
+  if (type.write()) hazards.overwrite_reward = mean_reward(0, own.rewards[1], own.overwrites);
   return hazards;
 }
 
@@ -170,6 +219,7 @@ std::vector<std::byte> ReuseModel::save() const {
     for (const AgeCurve* curve : {&row.reads, &row.overwrites, &row.waiting}) {
       for (const float value : *curve) words.push_back(shortened(value));
     }
+    for (const float value : row.rewards) words.push_back(shortened(value));
   }
   const auto bytes = std::as_bytes(std::span(words));
   return {bytes.begin(), bytes.end()};
@@ -186,6 +236,7 @@ bool ReuseModel::restore(std::span<const std::byte> state) {
     for (AgeCurve* curve : {&row.reads, &row.overwrites, &row.waiting}) {
       for (float& value : *curve) value = lengthened(words[next++]);
     }
+    for (float& value : row.rewards) value = lengthened(words[next++]);
   }
   return true;
 }

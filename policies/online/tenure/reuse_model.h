@@ -2,6 +2,7 @@
 
 #include <array>
 #include <cstdint>
+#include <optional>
 #include <span>
 #include <vector>
 
@@ -14,6 +15,14 @@ namespace tenure {
 struct Hazards {
   AgeCurve read{};
   AgeCurve overwrite{};
+  float read_reward = 1;  ///< The disk time that each event saves if the block is cached, in hits.
+  float overwrite_reward = 0;
+};
+
+/// An access, as the end of a block's wait.
+struct Event {
+  bool write = false;
+  float reward = 1;
 };
 
 /// Learns each class's hazards by watching a sample of blocks from one access to the next, whether
@@ -21,13 +30,17 @@ struct Hazards {
 /// passes, so blocks that never return count too, and both fade at the same pace.
 class ReuseModel {
  public:
-  explicit ReuseModel(uint64_t slots);
-  static uint64_t memory(uint64_t slots);
+  explicit ReuseModel(const CacheShape& shape);
+  static uint64_t memory(const CacheShape& shape);
 
   /// Ends the wait that the block's last access began, and begins another.
-  void observe(BlockKey key, AccessClass type, uint32_t now);
-  /// Takes in what was observed of the class since the last call.
-  Hazards refit(AccessClass type, uint32_t now);
+  void observe(BlockKey key, AccessClass type, float reward, uint32_t now);
+  /// A block that was read around has a second wait, from when it leaves RAM unread.
+  void begin_unread(BlockKey key, AccessClass type, uint32_t now);
+  void end_unread(BlockKey key, Event event, uint32_t now);
+  /// Takes in what was observed of the class since the last call. `likely_reward` stands in for
+  /// the reward of its reads until some have been seen.
+  Hazards refit(AccessClass type, float likely_reward, uint32_t now);
 
   [[nodiscard]] std::vector<std::byte> save() const;
   /// Returns false, and changes nothing, if `state` is not what save() makes.
@@ -46,6 +59,7 @@ class ReuseModel {
     AgeCurve reads{};
     AgeCurve overwrites{};
     AgeCurve waiting{};
+    std::array<float, 2> rewards{};  ///< Of all the reads, and of all the overwrites.
     uint32_t faded_at = 0;
 
     void fade(uint32_t now);
@@ -61,17 +75,27 @@ class ReuseModel {
   };
   using Tallies = std::array<Tally, kAgeBuckets + 1>;
 
+  /// Where a sampled block's watch is, or would go.
+  struct Place {
+    Watch* watch = nullptr;
+    uint32_t tag = 0;
+  };
+
+  Place place_of(BlockKey key, bool unread, uint32_t now);
+  void end(Place place, std::optional<Event> event, uint32_t now);
   void credit(Watch& watch, uint32_t position);
   void sweep(uint32_t now);
   Evidence take_tallies(AccessClass type);
 
+  size_t sets_;  ///< For accesses. Half as many follow, for unread blocks.
   LargeArray<WatchSet> watches_;
   uint64_t sample_below_;
   float sets_per_access_;
   float sweep_due_ = 0;
   size_t hand_ = 0;
   LargeArray<Tallies> tallies_;
-  LargeArray<Evidence> evidence_;  ///< The classes, then the families.
+  LargeArray<std::array<float, 2>> rewards_;  ///< By class, since the last refit.
+  LargeArray<Evidence> evidence_;             ///< The classes, then the families.
 };
 
 }  // namespace tenure

@@ -4,8 +4,8 @@
 
 namespace tenure {
 
-Valuation value_class(const Hazards& hazards, float rent, float reward) {
-  constexpr float kTrace = 0.05F;
+Valuation value_class(const Hazards& hazards, float rent, float bonus) {
+  const float reward = hazards.read_reward + bonus;
   AgeCurve survives{};
   AgeCurve present{};  // The share of the bucket for which the block is still waiting.
   Valuation value;
@@ -15,11 +15,13 @@ Valuation value_class(const Hazards& hazards, float rent, float reward) {
     const float series = 1 + hazard * (0.5F + hazard / 6);
     survives[b] = 1 / (1 + hazard * series);
     present[b] = series * survives[b];
-    value.worth[b] = kTrace * std::min(1.0F, hazards.read[b] / (kBucketLaps[b] * rent));
+    value.worth[b] = Valuation::kTrace * std::min(1.0F, hazards.read_reward * hazards.read[b] /
+                                                            (kBucketLaps[b] * rent));
   }
 
   for (uint32_t b = kAgeBuckets; b-- > 0;) {
-    const float gain = present[b] * (reward * hazards.read[b] - rent * kBucketLaps[b]);
+    const float earned = reward * hazards.read[b] + hazards.overwrite_reward * hazards.overwrite[b];
+    const float gain = present[b] * (earned - rent * kBucketLaps[b]);
     value.fresh_worth = gain + survives[b] * value.fresh_worth;
     value.stay = present[b] * kBucketLaps[b] + survives[b] * value.stay;
     value.retention += kBucketLaps[b];

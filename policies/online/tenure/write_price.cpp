@@ -15,13 +15,15 @@ constexpr double kCopyMarkup = 1.25;
 constexpr double kLowestCopyPrice = 0.15;
 /// A made-up budget is no reason to turn away a block that is likely to be read.
 constexpr double kHighestOwnPrice = 0.25;
-/// Of the candidates. The rest leaves room for metadata.
-constexpr double kOwnShare = 0.93;
+constexpr double kHighestOwnCopyPrice = 1;
+/// Of LRU's writes. The rest leaves room for metadata.
+constexpr double kOwnShare = 0.9;
 
 constexpr double kProportionalGain = 12;
 constexpr double kIntegralGain = 1;
 constexpr double kReliefPerUnitSaved = 2;
 constexpr double kTargetBalance = 0.12;
+constexpr double kMostOverdraft = 0.1;
 
 }  // namespace
 
@@ -30,9 +32,11 @@ WritePrice::WritePrice(const WriteBudget& budget, uint64_t slots)
       cache_bytes_(static_cast<double>(slots * kBlockSize)),
       price_(kLowestPrice),
       copy_price_(kLowestCopyPrice),
+      unread_price_(kLowestPrice),
       log_price_(std::log(kLowestPrice)),
       earned_(budget.earned()),
-      spent_(budget.spent()) {}
+      spent_(budget.spent()),
+      lru_(slots) {}
 
 double WritePrice::unit_bytes() const {
   return budget_.limited() ? std::min(cache_bytes_, budget_.burst() / 4) : cache_bytes_;
@@ -51,9 +55,9 @@ void WritePrice::adjust() {
   double demand = static_cast<double>(spent.count) / unit + round.refused * block;
   double balance = budget_.balance() / unit;
   if (!budget_.limited()) {
-    // Only the policy's own choices count: dirty data is written whatever it says.
-    earned = kOwnShare * round.candidates * block;
-    demand = round.chosen * block;
+    // Metadata does not count: a client's flushes can cause any amount of it.
+    earned = kOwnShare * round.lru_writes * block;
+    demand = round.written * block;
     balance = own_balance_ = std::clamp(own_balance_ + earned - demand, -4.0, 4.0);
   }
 
@@ -64,7 +68,10 @@ void WritePrice::adjust() {
   log_price_ = std::max(std::min(log_price_, ceiling), std::log(kLowestPrice));
   const double price = std::exp(log_price_);
   price_ = static_cast<float>(budget_.limited() ? price : std::min(price, kHighestOwnPrice));
-  copy_price_ = static_cast<float>(std::max(kCopyMarkup * price, kLowestCopyPrice));
+  copy_price_ = static_cast<float>(
+      std::max(kCopyMarkup * (budget_.limited() ? price : std::min(price, kHighestOwnCopyPrice)),
+               kLowestCopyPrice));
+  unread_price_ = balance < -kMostOverdraft ? INFINITY : static_cast<float>(price);
 }
 
 void WritePrice::resume(double price) {

@@ -2,12 +2,13 @@
 
 #include <cstdint>
 
+#include "policies/online/tenure/sampled_lru.h"
 #include "policies/write_budget.h"
 
 namespace tenure {
 
 /// The price of one flash write, in hits: a PI controller that spends the budget as it is earned.
-/// With no budget it makes one up, a little below what a cache that stores everything would write.
+/// With no budget it makes one up, a little below what an ideal LRU cache would write.
 class WritePrice {
  public:
   WritePrice(const WriteBudget& budget, uint64_t slots);
@@ -17,12 +18,18 @@ class WritePrice {
   /// Whether there is budget to spare for blocks that are not worth the price.
   [[nodiscard]] bool plentiful() const;
 
-  /// A read miss or a write, which a cache that stores everything would write to flash.
-  void note_candidate(bool wanted) {
-    ++round_.candidates;
-    if (wanted) ++(budget_.allows(blocks_to_bytes(1)) ? round_.chosen : round_.refused);
+  /// For a block that nobody has asked for. Nothing is cheap enough while the budget is overdrawn.
+  [[nodiscard]] float unread_price() const { return unread_price_; }
+
+  void note_access(BlockKey key, bool write) {
+    if (budget_.limited()) return;
+    const uint32_t missed = lru_.access(key);
+    round_.lru_writes += write ? 1 : missed;
   }
-  void note_copy() { ++round_.chosen; }
+  void note_wanted(uint32_t blocks) {
+    if (!budget_.allows(blocks_to_bytes(blocks))) round_.refused += blocks;
+  }
+  void note_written() { ++round_.written; }
   /// Moves the price by what happened since the last call.
   void adjust();
   /// Carries on from an earlier run's price.
@@ -31,8 +38,8 @@ class WritePrice {
  private:
   /// Blocks since the last adjustment.
   struct Round {
-    uint32_t candidates = 0;
-    uint32_t chosen = 0;
+    uint32_t lru_writes = 0;
+    uint32_t written = 0;
     uint32_t refused = 0;  ///< Wanted when the budget was spent.
   };
 
@@ -43,11 +50,13 @@ class WritePrice {
   double cache_bytes_;
   float price_;
   float copy_price_;
+  float unread_price_;
   double log_price_;
   double own_balance_ = 0;  ///< Of the made-up budget, in units.
   double earned_;
   Bytes spent_;
   Round round_;
+  SampledLru lru_;
 };
 
 }  // namespace tenure

@@ -35,7 +35,7 @@ class ChaosDram final : public DramPolicy {
   std::vector<Frame> frames_;
 };
 
-class ChaosPolicy final : public Policy {
+class ChaosPolicy final : public Policy, public ReadAroundPolicy {
  public:
   ChaosPolicy(const CacheShape& shape, uint64_t seed, std::function<void(ContainerId)> on_victim)
       : random_(seed),
@@ -50,6 +50,25 @@ class ChaosPolicy final : public Policy {
   Verdict admit(const Access& access) override {
     TENURE_CHECK(!access.slot || held_[raw(*access.slot)] == access.key);
     return verdict(admit_chance_);
+  }
+  std::optional<bool> admit_together() override {
+    return random_.chance(0.1) ? std::optional(random_.chance(admit_chance_)) : std::nullopt;
+  }
+  ReadAroundPolicy* read_around_policy() override { return this; }
+  // It asks even for blocks that the cache holds.
+  void plan(const Miss& miss, const Holdings& /*holdings*/, ReadAroundPlan& plan) override {
+    for (const auto& [side, room] :
+         {std::pair(&plan.before, miss.room_before), std::pair(&plan.after, miss.room_after)}) {
+      side->blocks = std::min(room, static_cast<uint32_t>(random_.below(6)));
+      if (side == &plan.before && miss.gap && random_.chance(0.3)) side->blocks = *miss.gap;
+      for (uint32_t i = 0; i < side->blocks; ++i) {
+        side->tickets[i] = static_cast<ReadAroundPlan::Ticket>(i < 8 ? random_.below(4) : 0);
+      }
+    }
+  }
+  Verdict leaves(BlockKey /*key*/, ReadAroundPlan::Ticket ticket) override {
+    TENURE_CHECK(ticket != ReadAroundPlan::Ticket::kUnwanted);
+    return verdict(admit_chance_ / 2);
   }
   void placed(Slot slot, BlockKey key, Placement /*placement*/, Arrival /*arrival*/) override {
     TENURE_CHECK(!std::exchange(held_[raw(slot)], key));
@@ -107,7 +126,8 @@ PolicyRecipe chaos_policy(uint64_t seed, std::function<void(ContainerId)> on_vic
               [seed, on_victim = std::move(on_victim)](const PolicyContext& context) {
                 return std::make_unique<ChaosPolicy>(context.shape, seed, on_victim);
               },
-          .memory = [](const CacheShape& shape) { return Bytes{shape.slots() * 16}; }};
+          .memory = [](const CacheShape& shape) { return Bytes{shape.slots() * 16}; },
+          .reads_around = true};
 }
 
 }  // namespace tenure::testing

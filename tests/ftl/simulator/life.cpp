@@ -26,6 +26,9 @@ Life::~Life() {
   const CacheStats stats = cache_->stats();
   coverage_.erasures += stats.flash.erasures;
   coverage_.checkpoints += stats.flash.checkpoints;
+  coverage_.read_around_used += stats.read_around.used_blocks;
+  coverage_.read_around_stored += stats.read_around.stored_blocks;
+  coverage_.read_around_failures += stats.read_around.failed_reads;
   coverage_.cache_failures += stats.flash_failed ? 1 : 0;
 }
 
@@ -52,11 +55,13 @@ void Life::expect(const Status& status, const char* what) {
 }
 
 Task<> Life::live() {
+  world_.serving = false;
   const bool started = co_await recover();
   if (!started) {
     phase_ = Phase::kFailed;
     co_return;
   }
+  world_.serving = true;
   phase_ = Phase::kVerifying;
   // Nothing may be admitted yet: that could evict a wrong block before it is read.
   cache_->set_budget({BudgetSpec::Kind::kShareOfTraffic, 0});
@@ -74,6 +79,7 @@ Task<> Life::live() {
   if (!world_.faults.none() && world_.random.chance(0.5)) co_await check_liveness();
   if (cache_->stats().flash.checksum_errors > 0) report("a live block had a wrong checksum");
 
+  world_.serving = false;
   phase_ = Phase::kStopping;
   std::vector<DiskModel::Tick> ticks;
   for (World::Disk& disk : world_.disks) ticks.push_back(disk.model.tick());

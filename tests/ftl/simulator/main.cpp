@@ -56,5 +56,7 @@ int main(int argc, char** argv) {
       seen.crashes, seen.crashes_in_recovery, seen.crashes_in_shutdown, seen.clean_stops,
       seen.requests, seen.dirty_blocks_recovered, seen.clean_blocks_recovered, seen.erasures,
       seen.checkpoints, seen.cache_failures, seen.failed_requests, seen.timeouts);
+  fmt::print("Read around: {} blocks used from RAM, {} stored unread, {} reads failed.\n",
+             seen.read_around_used, seen.read_around_stored, seen.read_around_failures);
   return 0;
 }

@@ -48,6 +48,9 @@ struct Coverage {
   uint64_t cache_failures = 0;
   uint64_t failed_requests = 0;
   uint64_t timeouts = 0;
+  uint64_t read_around_used = 0;  ///< Blocks.
+  uint64_t read_around_stored = 0;
+  uint64_t read_around_failures = 0;
 
   bool operator==(const Coverage&) const = default;
 };

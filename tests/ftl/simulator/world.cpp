@@ -84,7 +84,12 @@ void World::add_disk() {
                   {Offset{} + (info.size - window), window}};
   disk.scratch = {Offset{} + 128_KiB, 768_KiB};
   disk.device.behaviour().max_latency = draw_latency(random);
-  disk.device.behaviour().fault = [this, &disk](DeviceOp op, Extent /*extent*/) {
+  // No client asks for this sector, so it must fail no request. Only read-around comes upon it.
+  const std::optional<Offset> bad =
+      random.chance(0.3) ? std::optional(Offset{} + (1_MiB - 20_KiB)) : std::nullopt;
+  disk.device.behaviour().fault = [this, &disk, bad](DeviceOp op, Extent extent) {
+    if (op == DeviceOp::kRead && serving && bad && extent.offset <= *bad && *bad < extent.end())
+      return EIO;
     if (!random.chance(op == DeviceOp::kFlush ? faults.disk_flushes : faults.disk_io)) return 0;
     if (op == DeviceOp::kFlush) disk.model.may_lose_writes();
     return EIO;
@@ -124,6 +129,7 @@ CacheOptions World::draw_options() {
   }
   if (random.chance(0.25)) options.dram = blocks_to_bytes(1 + random.below(16));
   options.survey = skip_survey;
+  options.read_around = random.chance(0.8);
   options.trim = random.chance(0.8);
   options.max_dirty_share = 0.3 + 0.7 * random.fraction();
   if (random.chance(0.3)) options.max_dirty_age = 2s;

@@ -74,6 +74,7 @@ struct World {
   std::deque<Disk> disks;
   SlowLedger ledger;
   Faults faults;
+  bool serving = false;  ///< Bad sectors spare the fingerprints of a start and a stop.
   double write_back_chance;
   uint32_t next_version = 1;
   Bytes churned;
