@@ -42,12 +42,7 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
     const std::string& identity = held[i]->info().identity;
     UblkFrontEnd::remove_left_device(identity, state.path());
     // With no record it names no cache, and so tells every cache that the disk has moved on.
-    LedgerEntry parted = disks[i].entry.value_or(LedgerEntry());
-    parted.may_be_dirty = false;
-    parted.missed_writes = true;
-    parted.volume.reset();
-    // With no epoch, it holds even for a cache that has run since with another state directory.
-    parted.epoch = 0;
+    const LedgerEntry parted = disks[i].entry.value_or(LedgerEntry()).parted();
     loop->run(state.store(identity, parted)).or_throw();
   }
   return lost_cache_document(disks);
@@ -55,7 +50,8 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
 
 std::string detach_from_lost_cache(const Settings& settings, const DetachRequest& request) {
   if (!request.force)
-    throw UsageError("give --cache too, or --force if the cache is gone for good, which loses its dirty data");
+    throw UsageError(
+        "give --cache too, or --force if the cache is gone for good, which loses its dirty data");
   if (request.volume)
     throw UsageError("without a cache, --backing names the disks; leave out --volume");
   return leave_cache_behind(settings, std::nullopt);
@@ -111,7 +107,9 @@ std::string detach_stopped(Settings settings, const DetachRequest& request,
     throw;
   } catch (const Failure& failure) {
     // A cache that is in use has not been lost.
-    if (!request.force || std::string_view(failure.what()).find(" is in use: ") != std::string::npos) throw;
+    if (!request.force ||
+        std::string_view(failure.what()).find(" is in use: ") != std::string::npos)
+      throw;
     throw Failure(fmt::format("{}. {}", failure.what(), kHowToGiveUp));
   }
 }
@@ -137,7 +135,8 @@ std::string detach_lost_disks(const Settings& settings, const DetachRequest& req
   if (request.volume) throw UsageError("give --missing or --volume, not both");
   if (settings.backings.empty()) {
     throw UsageError(
-        "give as --backing every disk that stays; if none does, 'tenure format --force' empties the cache, and loses its dirty data");
+        "give as --backing every disk that stays; if none does, 'tenure format --force' empties "
+        "the cache, and loses its dirty data");
   }
   const std::vector<CheckReport::Volume> missing = find_missing_disks(settings);
   if (missing.empty()) throw Failure("every disk of this cache was given, so none is missing");

@@ -41,6 +41,11 @@ struct LedgerEntry {
 
   /// Whether the disk has everything and has gone on without the cache.
   [[nodiscard]] bool is_released() const { return missed_writes && !may_be_dirty; }
+  /// The entry once the operator has given the cache up. It has no epoch, so that it holds even if
+  /// the cache has run since with another ledger, and no volume, so that any disk may follow.
+  [[nodiscard]] LedgerEntry parted() const {
+    return {.cache = cache, .missed_writes = true, .reached = reached};
+  }
   bool operator==(const LedgerEntry&) const = default;
 };
 

@@ -164,7 +164,7 @@ class Binder {
       binding.evidence = co_await gather_evidence(device, found.survey);
     }
     if (binding.is_new || found.history == History::kReleased) {
-      if (!binding.is_new) warn_of_release(binding);
+      if (!binding.is_new) TENURE_CO_TRY(check_released(binding, found));
       binding.trust = Trust::kNothing;
     } else {
       TENURE_CO_TRY(examine(binding, found));
@@ -233,13 +233,6 @@ class Binder {
     return found.history == History::kOlderCopy && !forced ? older_copy(disk) : Status();
   }
 
-  void warn_of_release(const Binding& binding) const {
-    const Bytes dirty = dirty_of(binding);
-    log_warning("{} went on without this state of the cache, which starts cold for it{}",
-                binding.disk.device->info().name,
-                dirty > 0_B ? " and drops " + format_bytes(dirty) + " of outdated dirty data" : "");
-  }
-
   Task<Status> examine(Binding& binding, Findings& found) {
     using Host = DiskSigns::Host;
     Device& device = *binding.disk.device;
@@ -293,23 +286,40 @@ class Binder {
       accepted = !differs;
     } else if (replaces) {
       accepted = is_recognised(found, same_size);
-    } else if (!differs || (!found.log_is_whole && dirty_of(binding) == 0_B)) {
+    } else if (!differs) {
       accepted = true;
     } else {
-      const bool is_anothers = co_await fits_another_volume(binding);
-      accepted = !is_anothers && is_plausible(found) && found.signs.same_uuid != false &&
-                 (same_size || is_recognised(found, false));
+      const bool is_anothers = co_await fits_another_volume(binding, found.signs);
+      const bool looks_right = is_plausible(found) && found.signs.same_uuid != false &&
+                               (same_size || is_recognised(found, false));
+      accepted = !is_anothers && (looks_right || (!found.log_is_whole && dirty_of(binding) == 0_B));
     }
     co_return accepted ? Status() : not_its_disk(binding, found);
   }
 
-  Task<bool> fits_another_volume(const Binding& binding) const {
+  Task<bool> fits_another_volume(const Binding& binding, DiskSigns own) const {
     for (const VolumeRecord& other : volumes_) {
       if (other.id == binding.record.id) continue;
       const DiskSigns signs = co_await read_signs(*binding.disk.device, other, binding.evidence);
-      if (signs.landmarks.same > 0 && signs.landmarks.different == 0) co_return true;
+      if (signs.landmarks.same > std::max(own.landmarks.same, signs.landmarks.different))
+        co_return true;
     }
     co_return false;
+  }
+
+  /// Nothing cached is kept for a released disk, but its name must not pass to another volume's.
+  Task<Status> check_released(const Binding& binding, Findings& found) const {
+    Device& disk = *binding.disk.device;
+    if (disk.info().identity_is_hint && found.entry && found.entry->volume) {
+      found.signs = co_await read_signs(disk, binding.record, binding.evidence);
+      const bool is_anothers = co_await fits_another_volume(binding, found.signs);
+      if (is_anothers) co_return not_its_disk(binding, found);
+    }
+    const Bytes dirty = dirty_of(binding);
+    log_warning("{} went on without this state of the cache, which starts cold for it{}",
+                disk.info().name,
+                dirty > 0_B ? " and drops " + format_bytes(dirty) + " of outdated dirty data" : "");
+    co_return Status();
   }
 
   [[nodiscard]] Status not_its_disk(const Binding& binding, const Findings& found) const {

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "tests/ftl/simulator/operator.h"
 #include "tests/ftl/simulator/simulator.h"
 
 namespace {
@@ -40,11 +41,13 @@ int main(int argc, char** argv) {
   std::signal(SIGABRT, say_how_to_reproduce);
 
   tenure::testing::Coverage seen;
+  tenure::testing::OperatorCoverage operated;
   uint64_t seed = argc > 2 ? std::strtoull(arguments[2], nullptr, 10) : 1;
   for (; seen.crashes < crashes; ++seed) {
     reproduce_line = fmt::format("Reproduce it with: crash_simulator 1 {}\n", seed);
-    const std::string problem =
+    std::string problem =
         simulate(Scenario{.seed = seed, .crashes = 100, .narrated = crashes == 1}, seen);
+    if (problem.empty()) problem = simulate_operator({.seed = seed}, operated);
     if (problem.empty()) continue;
     fmt::print(stderr, "seed {}: {}\n{}", seed, problem, reproduce_line);
     return 1;
@@ -58,5 +61,10 @@ int main(int argc, char** argv) {
       seen.checkpoints, seen.cache_failures, seen.failed_requests, seen.timeouts);
   fmt::print("Read around: {} blocks used from RAM, {} stored unread, {} reads failed.\n",
              seen.read_around_used, seen.read_around_stored, seen.read_around_failures);
+  fmt::print(
+      "An operator added {} crashes: {} copies of the cache refused and {} taken, {} swaps, {} "
+      "replaced disks, {} uses of a bare disk, {} detaches, {} lost state directories.\n",
+      operated.crashes, operated.copies_refused, operated.copies_accepted, operated.swaps,
+      operated.replacements, operated.bare_uses, operated.detaches, operated.lost_directories);
   return 0;
 }

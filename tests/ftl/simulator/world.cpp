@@ -18,14 +18,6 @@ Task<DiskSurvey> skip_survey(Device& /*disk*/) { co_return DiskSurvey(); }
 
 }  // namespace
 
-Task<Status> SlowLedger::store(std::string disk_identity, LedgerEntry entry) {
-  co_await loop_.sleep(Duration(random_.below(500'000)));
-  const bool fails = random_.chance(failure_chance);
-  if (!fails || random_.chance(0.5)) TENURE_CO_TRY(MemoryLedger::store(disk_identity, entry));
-  co_await loop_.sleep(Duration(random_.below(500'000)));
-  co_return fails ? Status(EIO, "the ledger failed") : Status();
-}
-
 World::World(const Scenario& scenario)
     : sabotage(scenario.sabotage),
       narrated(scenario.narrated),

@@ -8,23 +8,11 @@
 #include "io/sim_device.h"
 #include "io/sim_loop.h"
 #include "tests/ftl/simulator/disk_model.h"
+#include "tests/ftl/simulator/sim_ledger.h"
 #include "tests/ftl/simulator/simulator.h"
 #include "tests/ftl/simulator/tombstone_thief.h"
 
 namespace tenure::testing {
-
-/// A ledger that takes time, so that a crash can come before or after a store, and that can fail.
-class SlowLedger final : public MemoryLedger {
- public:
-  SlowLedger(Loop& loop, Random& random) : loop_(loop), random_(random) {}
-  Task<Status> store(std::string disk_identity, LedgerEntry entry) override;
-
-  double failure_chance = 0;
-
- private:
-  Loop& loop_;
-  Random& random_;
-};
 
 /// What goes wrong during one start.
 struct Faults {
@@ -72,7 +60,7 @@ struct World {
   std::unique_ptr<SimDevice> flash;
   std::unique_ptr<TombstoneThief> thief;
   std::deque<Disk> disks;
-  SlowLedger ledger;
+  SimLedger ledger;
   Faults faults;
   bool serving = false;  ///< Bad sectors spare the fingerprints of a start and a stop.
   double write_back_chance;

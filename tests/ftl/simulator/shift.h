@@ -1,0 +1,51 @@
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "base/large_array.h"
+#include "io/task_group.h"
+#include "tests/ftl/simulator/site.h"
+
+namespace tenure::testing {
+
+/// One process at a Site: it starts, reads everything back, does its job, and stops. Destroying it
+/// is the crash.
+class Shift {
+ public:
+  enum class Job : uint8_t { kServe, kFlush, kDetach };
+  struct Orders {
+    std::vector<Backing> disks;
+    CacheOptions options;
+    Job job = Job::kServe;
+  };
+
+  Shift(Site& site, Orders orders);
+
+  bool started = false;  ///< And has read everything back.
+  bool ended = false;
+  Status refusal;
+  std::string problem;  ///< The first broken invariant.
+  Bytes dirty_at_start;
+
+ private:
+  Task<> run();
+  Task<> verify(size_t index);
+  Task<> serve();
+  Task<> write(size_t index, Extent extent);
+  Task<> flush(size_t index);
+  Task<> write_out();
+  Site::Volume& volume_at(size_t index);
+  /// The disks are sound, so only a failed SSD in write-back can excuse an error.
+  void expect(const Status& status);
+
+  Site& site_;
+  Orders orders_;
+  AlignedBuffer buffer_;
+  std::unique_ptr<Cache> cache_;
+  std::vector<VolumeId> ids_;
+  TaskGroup main_;
+};
+
+}  // namespace tenure::testing

@@ -1,0 +1,155 @@
+#include "tests/ftl/simulator/site.h"
+
+#include <algorithm>
+#include <cerrno>
+#include <chrono>
+#include <cstring>
+
+#include "ftl/format/log_reader.h"
+#include "ftl/format/superblock.h"
+#include "tests/ftl/simulator/chaos_policy.h"
+
+namespace tenure::testing {
+namespace {
+
+Task<DiskSurvey> survey_of(std::optional<uint64_t> superblock) {
+  DiskSurvey survey;
+  if (superblock) survey.tenants.push_back({*superblock, {{Offset{}, Site::kDiskSize}}});
+  co_return survey;
+}
+
+}  // namespace
+
+HostDisk::HostDisk(Loop& loop, Kind its_kind, const std::string& identity, uint64_t seed)
+    : kind(its_kind),
+      shown{.name = identity,
+            .identity = identity,
+            .size = Site::kDiskSize,
+            .identity_is_hint = kind == Kind::kNetwork},
+      medium(loop, shown, seed) {
+  medium.behaviour().max_latency = std::chrono::milliseconds(1);
+}
+
+void HostDisk::write_bare(uint64_t block, uint32_t version) {
+  ++writes_;
+  fill_sectors(medium.contents().subspan(block * kBlockSize, kBlockSize),
+               Offset{block * kBlockSize}, version);
+}
+
+Task<Status> HostDisk::read(Offset offset, std::span<std::byte> data) {
+  return medium.read(offset, data);
+}
+
+Task<Status> HostDisk::write(Offset offset, std::span<const std::byte> data) {
+  ++writes_;
+  return medium.write(offset, data);
+}
+
+Task<Status> HostDisk::write_zeroes(Extent extent, bool may_unmap) {
+  ++writes_;
+  return medium.write_zeroes(extent, may_unmap);
+}
+
+Task<std::optional<WriteMark>> HostDisk::write_mark() {
+  if (kind == Kind::kNetwork) co_return std::nullopt;
+  co_return WriteMark{kind == Kind::kFile ? 1 : 2 + boots_, writes_};
+}
+
+Site::Site(const OperatorScenario& scenario)
+    : sabotage(scenario.sabotage),
+      random(scenario.seed),
+      layout(Layout::for_data(256_KiB, 32_KiB).or_throw()),
+      flash(loop, {.name = "flash", .identity = "flash", .size = layout.device_size()}, random()),
+      ledger(loop, random),
+      disk_kind(static_cast<HostDisk::Kind>(random.below(3))),
+      has_filesystems(random.chance(0.6)) {
+  ledger.drops_notes = sabotage == OperatorSabotage::kLostProgress;
+  ledger.skips_flushes = sabotage == OperatorSabotage::kUnflushedRecord;
+  ledger.overwrites_need_space = sabotage == OperatorSabotage::kRecordNeedsSpace;
+  loop.run(format_cache(flash, layout, CacheId{random() | 1U})).or_throw();
+  flash.behaviour().max_latency = std::chrono::milliseconds(1);
+  flash.behaviour().fault = [this](DeviceOp op, Extent /*extent*/) {
+    return flash_is_failing && op != DeviceOp::kRead ? EIO : 0;
+  };
+  for (const char* name : {"a", "b"}) {
+    accept_disk(volumes.emplace_back(name, &add_disk(), DiskModel(kDiskSize)));
+  }
+}
+
+HostDisk& Site::add_disk() {
+  HostDisk& disk =
+      disks.emplace_back(loop, disk_kind, "disk" + std::to_string(disks.size()), random());
+  if (sabotage == OperatorSabotage::kAddressAsIdentity) disk.shown.identity_is_hint = false;
+  fill_sectors(disk.medium.contents(), Offset{}, next_version++);
+  return disk;
+}
+
+std::vector<Backing> Site::backings() const {
+  std::vector<Backing> given;
+  given.reserve(volumes.size());
+  for (const Volume& volume : volumes) given.push_back({volume.name, volume.disk});
+  return given;
+}
+
+CacheOptions Site::draw_options() {
+  CacheOptions options{.mode = random.chance(0.6) ? Mode::kWriteBack : Mode::kWriteThrough,
+                       .policy = chaos_policy(random(), {})};
+  if (random.chance(0.5)) options.verify_time = Duration(random.below(2) * 100'000);
+  std::optional<uint64_t> superblock;
+  if (has_filesystems) {
+    superblock =
+        HostDisk::kSuperblock + (sabotage == OperatorSabotage::kMisplacedSuperblock ? 1 : 0);
+  }
+  options.survey = [superblock](Device& /*disk*/) { return survey_of(superblock); };
+  return options;
+}
+
+void Site::copy_cache() {
+  constexpr size_t kMostCopies = 4;
+  if (copies.size() == kMostCopies) {
+    copies.erase(copies.begin() + static_cast<ptrdiff_t>(random.below(kMostCopies)));
+  }
+  copies.push_back({{flash.contents().begin(), flash.contents().end()}, starts});
+}
+
+void Site::discard_recent_copies() {
+  std::erase_if(copies, [this](const Copy& copy) { return copy.start == starts; });
+}
+
+void Site::end_process() {
+  flash_is_failing = false;
+  const bool power_lost = random.chance(0.5);
+  // It is a stated limit that a copy from the last second before a power cut cannot be told.
+  if (power_lost && ledger.lose_power()) discard_recent_copies();
+  const auto settle = [&](SimDevice& device) {
+    power_lost ? device.lose_power() : device.abandon_requests();
+    loop.run(device.flush()).or_throw();
+  };
+  settle(flash);
+  for (Volume& volume : volumes) {
+    settle(volume.disk->medium);
+    if (power_lost) volume.disk->reboot();
+    volume.model.crash();
+  }
+}
+
+void Site::accept_disk(Volume& volume) {
+  volume.model = DiskModel(kDiskSize);
+  for (Offset at; at < Offset{} + kDiskSize; at += Bytes{kSectorSize}) {
+    uint32_t version = 0;
+    std::memcpy(&version, &volume.disk->medium.contents()[at.value], sizeof version);
+    const Extent sector{at, Bytes{kSectorSize}};
+    volume.model.end_write(sector, volume.model.begin_write(sector, version), true);
+  }
+  volume.model.flushed(volume.model.tick());
+}
+
+bool Site::has_dirty_data(const Volume& volume) {
+  const std::unique_ptr<LogImage> image =
+      loop.run(read_log(flash, loop.run(read_superblock(flash)).or_throw())).or_throw();
+  return std::ranges::any_of(image->volumes, [&](const auto& logged) {
+    return logged && logged->record.name == volume.name && logged->dirty > 0;
+  });
+}
+
+}  // namespace tenure::testing
