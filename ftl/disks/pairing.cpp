@@ -69,6 +69,11 @@ class Pairer {
       status.update(check_name(binding));
       if (!status.ok()) return status;
     }
+    // A refusal is about the first, which should be one whose name was given.
+    std::ranges::stable_partition(unpaired_, [this](const VolumeRecord& volume) {
+      return std::ranges::any_of(
+          bindings_, [&](const Binding& each) { return each.disk.name == volume.name; });
+    });
     for (const VolumeRecord& volume : unpaired_) bindings_.push_back({.record = volume});
     return std::move(bindings_);
   }
@@ -129,10 +134,11 @@ class Pairer {
         (disk.identity_is_hint && std::ranges::count(options_.replace, owner->name) > 0)) {
       return {};
     }
-    return {ENXIO, fmt::format("{} is known as the disk of volume \"{}\", so it cannot replace that "
-                               "of \"{}\"{}",
-                               disk.name, owner->name, binding.record.name,
-                               disk.identity_is_hint ? ": if both have moved, replace both" : "")};
+    return {ENXIO,
+            fmt::format("{} is known as the disk of volume \"{}\", so it cannot replace that "
+                        "of \"{}\"{}",
+                        disk.name, owner->name, binding.record.name,
+                        disk.identity_is_hint ? ": if both have moved, replace both" : "")};
   }
 
   [[nodiscard]] Status check_name(const Binding& binding) const {
@@ -140,7 +146,8 @@ class Pairer {
     const auto bearer = std::ranges::find(volumes_, binding.disk.name, &VolumeRecord::name);
     if (bearer == volumes_.end() || bearer->id == binding.record.id) return {};
     // For a volume without a disk, the verdict on that says more.
-    if (binding.is_new && std::ranges::count(unpaired_, bearer->id, &VolumeRecord::id) > 0) return {};
+    if (binding.is_new && std::ranges::count(unpaired_, bearer->id, &VolumeRecord::id) > 0)
+      return {};
     if (options_.offline && !binding.is_new && !disk.identity_is_hint) return {};
     const std::string instead =
         binding.is_new ? "a new disk" : fmt::format("that of \"{}\"", binding.record.name);

@@ -51,11 +51,18 @@ Task<Status> record_start(Engine& engine, const Binding& binding) {
   co_return co_await engine.context.ledger.store(identity, entry);
 }
 
+/// The outcome of a step that writes to the cache device, as far as the start is concerned.
+Status after_flash_step(Engine& engine, const Status& status) {
+  if (status.ok() || !engine.context.options.accept_read_only) return status;
+  engine.flash.fail(status);
+  return {};
+}
+
 Task<Status> bind_volume(Engine& engine, const Binding& binding) {
   Volume& volume = engine.volumes[binding.record.id];
   if (volume.is_absent()) {
     co_await volume.requests.close();
-    if (!binding.is_absent()) co_return co_await engine.unbind(volume);
+    if (!binding.is_absent()) co_return after_flash_step(engine, co_await engine.unbind(volume));
   }
   const std::function<bool(const BlockIndex::Entry&)> doomed = [&](const BlockIndex::Entry& entry) {
     if (entry.dirty) return binding.trust == Binding::Trust::kNothing;
@@ -74,13 +81,6 @@ Task<Status> bind_volume(Engine& engine, const Binding& binding) {
   engine.recovery.clean_blocks += volume.cached_blocks - volume.dirty_blocks;
   engine.recovery.changed_disks += binding.changed ? 1 : 0;
   co_return Status();
-}
-
-/// The outcome of a step that writes to the cache device, as far as the start is concerned.
-Status after_flash_step(Engine& engine, const Status& status) {
-  if (status.ok() || !engine.context.options.accept_read_only) return status;
-  engine.flash.fail(status);
-  return {};
 }
 
 Task<Status> begin_log(Engine& engine) {
