@@ -12,7 +12,8 @@ namespace tenure {
 namespace {
 
 bool changes_export(const NbdOperation& operation) {
-  return operation.kind != NbdOperation::Kind::kRead && operation.kind != NbdOperation::Kind::kFlush;
+  return operation.kind != NbdOperation::Kind::kRead &&
+         operation.kind != NbdOperation::Kind::kFlush;
 }
 
 }  // namespace
@@ -57,16 +58,16 @@ void ExportSamples::forget_unflushed() {
 }
 
 void ExportSamples::remember(const NbdOperation& operation, uint64_t needs_flushed) {
-  const Extent extent{operation.extent.offset, std::min(operation.extent.length, Bytes{kBlockSize})};
+  const Extent extent{operation.extent.offset,
+                      std::min(operation.extent.length, Bytes{kBlockSize})};
   const size_t place = 1 + mix64(extent.offset.value) % kEachKind;
   Sample& sample =
       samples_[extent.offset == Offset{} ? 0 : place + (needs_flushed > 0 ? kEachKind : 0)];
 
-
   const std::span<const std::byte> data(operation.data, extent.length.count);
   const bool blank = std::ranges::all_of(data, [](std::byte each) { return each == std::byte{0}; });
   if (blank && !sample.blank && sample.extent.length > 0_B) return;
-  sample = {extent, crc32c(data), blank, needs_flushed};
+  sample = {extent, content_hash(data), blank, needs_flushed};
 }
 
 Task<Status> ExportSamples::check(NbdLink& link, bool grown) {
@@ -77,12 +78,14 @@ Task<Status> ExportSamples::check(NbdLink& link, bool grown) {
     const NbdOperation read{NbdOperation::Kind::kRead, sample.extent, buffer.span().data()};
     const int error = co_await link.perform(read);
     if (error != 0) co_return Status::from_errno(error, "it cannot be read");
-    if (crc32c(buffer.span().first(sample.extent.length.count)) != sample.checksum) {
-      co_return Status(ENXIO, "it does not hold what it held, so it is another disk or was changed");
+    if (content_hash(buffer.span().first(sample.extent.length.count)) != sample.checksum) {
+      co_return Status(ENXIO,
+                       "it does not hold what it held, so it is another disk or was changed");
     }
     proven |= !sample.blank;
   }
-  co_return proven ? Status() : Status(ENXIO, "it is larger, and nothing shows that it is the same");
+  co_return proven ? Status()
+                   : Status(ENXIO, "it is larger, and nothing shows that it is the same");
 }
 
 }  // namespace tenure

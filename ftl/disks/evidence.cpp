@@ -29,7 +29,8 @@ DiskEvidence DiskEvidence::decode(std::span<const std::byte> bytes) {
   while (!in.empty() && evidence.landmarks.size() < kMaxLandmarks) {
     evidence.landmarks.push_back({in.get<uint64_t>(), in.get<uint32_t>()});
   }
-  const bool sound = !in.overran() && std::ranges::is_sorted(evidence.landmarks, {}, &Landmark::block);
+  const bool sound =
+      !in.overran() && std::ranges::is_sorted(evidence.landmarks, {}, &Landmark::block);
   return sound ? evidence : DiskEvidence();
 }
 
@@ -87,7 +88,7 @@ Task<std::optional<uint32_t>> read_checksum(Device& disk, uint64_t block) {
   AlignedBuffer buffer(kBlockSize);
   const Status status = co_await disk.read(Offset{block * kBlockSize}, buffer.span());
   if (!status.ok()) co_return std::nullopt;
-  co_return crc32c(buffer.span());
+  co_return content_hash(buffer.span());
 }
 
 Task<DiskEvidence> gather_evidence(Device& disk, const DiskSurvey& survey) {

@@ -37,7 +37,7 @@ struct DiskEvidence {
 /// and without checksums.
 std::vector<Landmark> choose_landmarks(Bytes disk_size, const DiskSurvey& survey);
 
-/// Nothing if the block cannot be read.
+/// The block's content_hash(); nothing if it cannot be read.
 Task<std::optional<uint32_t>> read_checksum(Device& disk, uint64_t block);
 
 /// The landmarks of a disk as it is now, and no write mark.

@@ -53,19 +53,45 @@ std::vector<Slot> clean_samples(const LogImage& image, VolumeId volume) {
   return samples;
 }
 
-/// Compares blocks that are neighbours both on flash and on the disk, one for each of `buffer`.
+/// Whether a block of the disk is the clean block. Its checksum alone cannot say; see
+/// content_hash(). `cached` is what the slot reads as, which may be damaged.
+bool is_as_cached(const BlockIndex::Entry& entry, std::span<std::byte, kBlockSize> on_disk,
+                  std::span<const std::byte> cached) {
+  zero_sectors(~entry.valid, on_disk);
+  return crc32c(on_disk) == entry.value &&
+         (std::ranges::equal(on_disk, cached) || crc32c(cached) != entry.value);
+}
+
+/// Compares blocks that are neighbours both on flash and on the disk. `buffer` has two for each.
+Task<Likeness> compare_clean_run(Device& disk, const LogImage& image, Slot first,
+                                 std::span<std::byte> buffer) {
+  const std::span<std::byte> on_disk = buffer.first(buffer.size() / 2);
+  const std::span<std::byte> cached = buffer.last(buffer.size() / 2);
+  const Status status = co_await disk.read(image.index[first].key().offset(), on_disk);
+  if (!status.ok()) co_return Likeness{.unreadable = on_disk.size() / kBlockSize};
+  // If this fails, what the buffer holds fails its checksum.
+  static_cast<void>(co_await image.flash->read(image.layout.slot_offset(first), cached));
+  Likeness likeness;
+  for (size_t at = 0; at < on_disk.size(); at += kBlockSize) {
+    const auto block = on_disk.subspan(at).first<kBlockSize>();
+    if (!is_as_cached(image.index[first + at / kBlockSize], block,
+                      cached.subspan(at, kBlockSize))) {
+      ++likeness.different;
+      continue;
+    }
+    const bool blank =
+        std::ranges::all_of(block, [](std::byte each) { return each == std::byte{0}; });
+    ++(blank ? likeness.blank : likeness.same);
+  }
+  co_return likeness;
+}
+
 Task<> check_clean_run(Device& disk, const LogImage& image, Slot first, BufferPool::Lease buffer,
                        CleanBlockCheck& check) {
-  const Status status = co_await disk.read(image.index[first].key().offset(), buffer.span());
-  if (!status.ok()) {
+  const Likeness likeness = co_await compare_clean_run(disk, image, first, buffer.span());
+  check.differs |= likeness.different > 0;
+  if (likeness.unreadable > 0) {
     check.unchecked_from = std::min(first, check.unchecked_from.value_or(first));
-    co_return;
-  }
-  for (size_t i = 0; i < buffer.span().size() / kBlockSize; ++i) {
-    const BlockIndex::Entry& entry = image.index[first + i];
-    const auto block = buffer.span().subspan(i * kBlockSize).first<kBlockSize>();
-    zero_sectors(~entry.valid, block);
-    check.differs |= crc32c(block) != entry.value;
   }
 }
 
@@ -94,7 +120,7 @@ Task<std::optional<Fingerprint>> take_fingerprint(Device& disk, Bytes size) {
 }
 
 void Likeness::count(uint32_t expected, std::optional<uint32_t> found) {
-  static const uint32_t kOfZeroes = crc32c(std::array<std::byte, kBlockSize>{});
+  static const uint32_t kOfZeroes = content_hash(std::array<std::byte, kBlockSize>{});
   if (!found) {
     ++unreadable;
   } else if (*found != expected) {
@@ -145,9 +171,9 @@ Task<DiskSigns> read_signs(Device& disk, const VolumeRecord& record, const DiskE
 Task<Likeness> sample_clean_blocks(Device& disk, const LogImage& image, VolumeId volume) {
   Likeness likeness;
   const std::vector<Slot> samples = clean_samples(image, volume);
+  AlignedBuffer buffer(2 * kBlockSize);
   for (const Slot slot : samples) {
-    const BlockIndex::Entry& entry = image.index[slot];
-    likeness.count(entry.value, co_await read_checksum(disk, entry.key().block()));
+    likeness += co_await compare_clean_run(disk, image, slot, buffer.span());
   }
   co_return likeness;
 }
@@ -157,14 +183,14 @@ Task<CleanBlockCheck> check_clean_blocks(Loop& loop, Device& disk, const LogImag
   constexpr size_t kRunsAtOnce = 16;
   constexpr uint64_t kLongestRun = 64;
   const uint64_t slots = image.index.slots();
-  BufferPool buffers(loop, blocks_to_bytes(std::min(kRunsAtOnce * kLongestRun, slots)));
+  BufferPool buffers(loop, blocks_to_bytes(2 * std::min(kRunsAtOnce * kLongestRun, slots)));
   CleanBlockCheck check;
   TaskGroup runs(loop);
   for (uint64_t begin = 0, end = 1; begin < slots && !check.differs && !check.unchecked_from;
        begin = end++) {
     const Slot first = Slot{} + begin;
     if (!is_trusted_clean(image, volume, first)) continue;
-    while (end < slots && end - begin < kLongestRun &&
+    while (end % image.layout.slots_per_container() != 0 && end - begin < kLongestRun &&
            is_trusted_clean(image, volume, Slot{} + end) &&
            image.index[Slot{} + end].key() == image.index[first].key() + (end - begin)) {
       ++end;
@@ -174,7 +200,7 @@ Task<CleanBlockCheck> check_clean_blocks(Loop& loop, Device& disk, const LogImag
       check.unchecked_from = check.unchecked_from.value_or(first);
       break;
     }
-    BufferPool::Lease buffer = co_await buffers.acquire((end - begin) * kBlockSize);
+    BufferPool::Lease buffer = co_await buffers.acquire(2 * (end - begin) * kBlockSize);
     runs.spawn(check_clean_run(disk, image, first, std::move(buffer), check));
   }
   co_await runs.wait_for_at_most(0);

@@ -13,8 +13,8 @@ namespace tenure {
 
 /// The state of a cache according to its log.
 struct LogImage {
-  explicit LogImage(const Layout& layout)
-      : index(layout.slots()), containers(layout.data_containers) {}
+  explicit LogImage(const Layout& its_layout)
+      : layout(its_layout), index(layout.slots()), containers(layout.data_containers) {}
 
   /// Applies a page's records in order. False if one of them makes no sense.
   bool apply(std::span<const std::byte> payload);
@@ -30,6 +30,8 @@ struct LogImage {
     uint64_t dirty = 0;
   };
 
+  Layout layout;
+  Device* flash = nullptr;  ///< Where it was read from, and where its blocks are.
   BlockIndex index;
   std::vector<ContainerRecord> containers;
   std::array<std::optional<Volume>, kMaxVolumes> volumes;

@@ -307,6 +307,7 @@ Task<Result<std::unique_ptr<LogImage>>> read_log(Device& flash, Superblock super
   auto image = std::make_unique<LogImage>(superblock.layout);
   LogReader reader(flash, superblock, *image);
   TENURE_CO_TRY(reader.run());
+  image->flash = &flash;
   image->tally();
   co_return std::move(image);
 }

@@ -3,7 +3,10 @@
 #include <gmock/gmock.h>
 
 #include <algorithm>
+#include <cstring>
+#include <utility>
 
+#include "base/checksum.h"
 #include "ftl/disks/evidence.h"
 #include "ftl/format/superblock.h"
 #include "tests/ftl/rig.h"
@@ -129,6 +132,27 @@ TEST(BareDiskTest, ARawWriteUnderAnyCleanBlockIsSeen) {
     rig.write_disk_directly(block, 1, 7);
     ASSERT_OK(rig.open());
     EXPECT_EQ(rig.read(block, 1), all(1, 7));
+  }
+}
+
+TEST(BareDiskTest, AChangeToABlockThatEndsInItsOwnChecksumIsSeen) {
+  for (const uint64_t block : {1024, 1500}) {  // A landmark, and a block that is only cached.
+    Rig rig;
+    rig.options.survey = survey_of_second_half;
+    const auto bytes = rig.disk().contents().subspan(block * kBlockSize, kBlockSize);
+    const auto write_sealed = [&](std::byte first) {
+      bytes[0] = first;
+      const uint32_t seal = crc32c(bytes.first(kBlockSize - 4));
+      std::memcpy(&bytes[kBlockSize - 4], &seal, 4);
+      return crc32c(bytes);
+    };
+    const uint32_t before = write_sealed(std::byte{1});
+    ASSERT_OK(rig.open());
+    rig.read(1500, 1);
+    ASSERT_OK(rig.stop());
+    ASSERT_EQ(write_sealed(std::byte{2}), before);
+    ASSERT_OK(rig.open());
+    EXPECT_EQ(rig.stats().recovery.changed_disks, 1);
   }
 }
 
