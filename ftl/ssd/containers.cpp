@@ -50,13 +50,13 @@ std::vector<ContainerId> Containers::sort_recovered() {
   return sealed;
 }
 
-Task<Status> Containers::close_recovered_zones() {
+Task<Status> Containers::close_recovered_zones(EmptyZones empty) {
   Device& device = flash_.device();
   for (uint32_t i = 0; i < table_.size(); ++i) {
     const Offset zone = context_.layout.container_offset(ContainerId{i});
     Result<Bytes> fill = co_await device.zone_fill(zone);
     if (!fill.ok()) co_return fill.status();
-    if (fill->count > 0 && table_[i].used == 0) {
+    if (fill->count > 0 && table_[i].used == 0 && empty == EmptyZones::kReset) {
       TENURE_CO_TRY(device.reset_zone(zone));
     } else if (fill->count > 0 && *fill < context_.layout.container_size) {
       TENURE_CO_TRY(device.finish_zone(zone));

@@ -60,8 +60,10 @@ class Containers {
 
   /// After recovery: frees the empty containers, and returns the others, sealed, oldest first.
   std::vector<ContainerId> sort_recovered();
-  /// Zones that the last run left open would count against the device's limit for ever.
-  Task<Status> close_recovered_zones();
+  /// Zones that the last run left open would count against the device's limit for ever. Reset
+  /// the empty ones only once the log says that they are: a later start may read more of it.
+  enum class EmptyZones : uint8_t { kKeep, kReset };
+  Task<Status> close_recovered_zones(EmptyZones empty);
 
   /// Takes the least worn free container. Requires one.
   ContainerId open(Stream stream);
