@@ -41,6 +41,15 @@ void revise(AgeCurve& belief, const AgeCurve& events, const AgeCurve& waiting) {
   }
 }
 
+/// Scales a whole belief by how it has fared at all ages, which speaks for ages not yet reached.
+void rescale(AgeCurve& belief, const AgeCurve& events, const AgeCurve& waiting) {
+  constexpr float kLevelWeight = 10;
+  const float factor =
+      std::accumulate(events.begin(), events.end(), kLevelWeight) /
+      std::inner_product(belief.begin(), belief.end(), waiting.begin(), kLevelWeight);
+  for (float& hazard : belief) hazard *= factor;
+}
+
 /// The mean reward of the events. The belief weighs as much as a few of them.
 float mean_reward(float belief, float rewards, const AgeCurve& events) {
   constexpr float kWeight = 5;
@@ -200,14 +209,17 @@ Hazards ReuseModel::refit(AccessClass type, float likely_reward, uint32_t now) {
   }
 
   Hazards hazards = prior_hazards(type);
+  if (type.unread()) rescale(hazards.read, family.reads, family.waiting);
   revise(hazards.read, family.reads, family.waiting);
   revise(hazards.overwrite, family.overwrites, family.waiting);
   if (type.scan()) {
     for (float& hazard : hazards.read) hazard *= 0.3F;
   }
+  rescale(hazards.read, own.reads, own.waiting);
   revise(hazards.read, own.reads, own.waiting);
   revise(hazards.overwrite, own.overwrites, own.waiting);
   hazards.read_reward = mean_reward(likely_reward, own.rewards[0], own.reads);
+  hazards.reads_seen = std::accumulate(own.reads.begin(), own.reads.end(), 0.0F);
   // Only an overwrite of dirty data spares the disk a write.
   if (type.write()) hazards.overwrite_reward = mean_reward(0, own.rewards[1], own.overwrites);
   return hazards;

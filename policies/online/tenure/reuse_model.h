@@ -17,6 +17,7 @@ struct Hazards {
   AgeCurve overwrite{};
   float read_reward = 1;  ///< The disk time that each event saves if the block is cached, in hits.
   float overwrite_reward = 0;
+  float reads_seen = 0;  ///< How much of this is evidence, and not just belief.
 };
 
 /// An access, as the end of a block's wait.

@@ -205,6 +205,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
     uint32_t refitted_at = 0;
     Stream stream{};
     float reward = 1;  ///< A moving average over its own accesses.
+    float reads_seen = 0;
     Valuation value;
   };
 
@@ -254,12 +255,20 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
     if (++accesses_ % kAdjustEvery != 0) return;
     price_.adjust();
     adjust_rent();
-    for (uint32_t detail = 0; detail < later_worth_.size(); ++detail) {
-      const float worth = classes_[AccessClass::of_unread(detail).id].value.fresh_worth;
-      later_worth_[detail] =
-          std::max(worth - price_.unread_price(), 0.0F) * static_cast<float>(time_.hit_seconds());
-    }
+    value_unread();
     refit({static_cast<uint32_t>(accesses_ / kAdjustEvery % AccessClass::kCount)});
+  }
+
+  /// What a block would save on flash is a reason to fetch it only as far as that has been seen. A
+  /// mere belief would have each miss of a new cache read as far as it may.
+  void value_unread() {
+    constexpr float kDoubt = 32;
+    for (uint32_t detail = 0; detail < later_worth_.size(); ++detail) {
+      const ClassState& state = classes_[AccessClass::of_unread(detail).id];
+      const float trust = state.reads_seen / (state.reads_seen + kDoubt);
+      later_worth_[detail] = std::max(trust * state.value.fresh_worth - price_.unread_price(), 0.0F) *
+                             static_cast<float>(time_.hit_seconds());
+    }
   }
 
   /// By Little's law, the wanted blocks take up their rate of arrival times their stay. They cannot
@@ -292,6 +301,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
     const Hazards hazards = model_.refit(type, state.reward, now_);
     state.value = value_class(hazards, static_cast<float>(rent_), price_.price() / 2);
     state.stream = stream_for(type, state.value);
+    state.reads_seen = hazards.reads_seen;
     state.accesses = 0;
     state.refitted_at = now_;
   }

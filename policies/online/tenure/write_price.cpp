@@ -17,13 +17,14 @@ constexpr double kLowestCopyPrice = 0.15;
 constexpr double kHighestOwnPrice = 0.25;
 constexpr double kHighestOwnCopyPrice = 1;
 /// Of LRU's writes. The rest leaves room for metadata.
-constexpr double kOwnShare = 0.9;
+constexpr double kOwnShare = 0.88;
 
 constexpr double kProportionalGain = 12;
 constexpr double kIntegralGain = 1;
 constexpr double kReliefPerUnitSaved = 2;
 constexpr double kTargetBalance = 0.12;
-constexpr double kMostOverdraft = 0.1;
+/// In units. It lets unread blocks help to warm an empty cache.
+constexpr double kMostOverdraft = 0.3;
 
 }  // namespace
 

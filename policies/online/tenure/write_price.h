@@ -18,7 +18,7 @@ class WritePrice {
   /// Whether there is budget to spare for blocks that are not worth the price.
   [[nodiscard]] bool plentiful() const;
 
-  /// For a block that nobody has asked for. Nothing is cheap enough while the budget is overdrawn.
+  /// For a block that nobody has asked for. Nothing is cheap enough while the budget is far overdrawn.
   [[nodiscard]] float unread_price() const { return unread_price_; }
 
   void note_access(BlockKey key, bool write) {
@@ -29,7 +29,11 @@ class WritePrice {
   void note_wanted(uint32_t blocks) {
     if (!budget_.allows(blocks_to_bytes(blocks))) round_.refused += blocks;
   }
-  void note_written() { ++round_.written; }
+  /// One miss can bring in hundreds of blocks, so many writes move the price at once.
+  void note_written() {
+    constexpr uint32_t kMostUnpriced = 256;
+    if (++round_.written == kMostUnpriced) adjust();
+  }
   /// Moves the price by what happened since the last call.
   void adjust();
   /// Carries on from an earlier run's price.
