@@ -16,7 +16,8 @@ struct PolicyRecipe {
   std::function<std::unique_ptr<Policy>(const PolicyContext&)> make;
   /// The memory that `make` will take.
   std::function<Bytes(const CacheShape&)> memory;
-  /// Whether it has a ReadAroundPolicy, for which the engine sets RAM aside.
+  /// Whether it has a ReadAroundPolicy. The engine then sets RAM aside for that, and lets a disk
+  /// that streams a long run read on through short cached stretches.
   bool reads_around = false;
 };
 

@@ -8,6 +8,7 @@
 #include "base/copy_bytes.h"
 #include "ftl/requests/admissions.h"
 #include "ftl/requests/read_around.h"
+#include "ftl/requests/streaming.h"
 
 namespace tenure {
 namespace {
@@ -65,6 +66,14 @@ class BlockRead {
     co_return Status();
   }
 
+  /// After a failure: whether the disk was asked for blocks that flash has. If so, another run()
+  /// takes them from flash.
+  bool stop_streaming() {
+    may_stream_ = false;
+    misses_ = 0;
+    return streamed_;
+  }
+
  private:
   static constexpr BlockSource kFromMemory = {.state = BlockSource::State::kLoaded,
                                               .valid = SectorMask::kAll};
@@ -86,6 +95,8 @@ class BlockRead {
 
   void plan() {
     const bool caching = engine_.is_caching();
+    const std::optional<BlockKey> stream =
+        caching && may_stream_ ? streamed_from(request_, step_) : std::nullopt;
     Accesses accesses(request_);
     for (size_t i = 0; i < range_.count; ++i) {
       const BlockKey key = range_.first + i;
@@ -96,15 +107,19 @@ class BlockRead {
       const std::optional<Frame> frame = caching ? engine_.dram.find(key) : std::nullopt;
       const bool waited =
           caching && !on_flash && !frame && engine_.waiting.read(key, block_at(data_, i));
+      const bool streamed =
+          stream && key >= *stream && on_flash && !frame && !engine_.catalog[*slot].dirty;
+      streamed_ |= streamed;
       decisions_[i] = {};
       if (caching && request_.volume.is_cacheable(key)) {
         Access& access = accesses.to(key, on_flash ? slot : std::nullopt);
-        access.needs_disk = !on_flash && !frame && !waited;
+        access.needs_disk = streamed || (!on_flash && !frame && !waited);
         decisions_[i] = Decision::ask(request_, access);
         if (on_flash) decisions_[i].overrule(false);
-        may_admit_ |= !on_flash || decisions_[i].to_dram || frame;
+        may_admit_ |= !on_flash || streamed || decisions_[i].to_dram || frame;
       }
-      sources_[i] = waited ? kFromMemory : locate(slot, frame, block_at(data_, i));
+      sources_[i] =
+          waited ? kFromMemory : locate(streamed ? std::nullopt : slot, frame, block_at(data_, i));
       valid_[i] = sources_[i].valid;
       missing_[i] = need & ~valid_[i];
       misses_ += missing_[i] != SectorMask::kNone ? 1 : 0;
@@ -294,6 +309,8 @@ class BlockRead {
   std::span<std::byte> data_;
   size_t misses_ = 0;
   bool may_admit_ = false;
+  bool may_stream_ = true;
+  bool streamed_ = false;
   std::array<BlockSource, kChunkBlocks> sources_;
   std::array<Decision, kChunkBlocks> decisions_;
   std::array<SectorMask, kChunkBlocks> valid_;    // What `data_` has, or is about to load.
@@ -311,6 +328,8 @@ Task<Status> read_step(const Request& request, Extent step, std::span<std::byte>
   }
   BlockRead read(request, step, bounce ? bounce.span() : data);
   Status status = co_await read.run(Admissions::Patience::kAFewTurns);
+  if (!status.ok() && read.stop_streaming())
+    status = co_await read.run(Admissions::Patience::kAFewTurns);
   if (status.ok() && bounce && request.engine.flash.holds_data()) {
     copy_bytes(bounce.span().subspan(step.offset.value % kBlockSize, data.size()), data);
   }

@@ -21,6 +21,7 @@ SETTINGS = {
     "write-through": [],
     "budget of 10%": ["--write-budget", "10%"],
     "write-back": ["--mode", "write-back"],
+    "no read-around": ["--read-around", "false"],
     "disk reads ahead": ["--disk-cost", "8ms,150MB/s,128KiB"],
     "disk charges by the byte": ["--disk-cost", "0,150MB/s"],
 }

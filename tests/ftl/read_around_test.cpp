@@ -181,6 +181,36 @@ TEST(ReadAround, ABadSectorBesideARequestFailsNothingAndIsTriedOnce) {
   EXPECT_EQ(rig.fetched_for(200), 2 * kAround + 1);
 }
 
+/// Reads the first 1,000 blocks in order, with some cached in the middle. Returns the disk's seeks.
+uint64_t seeks_of_scan(AroundRig& rig, uint64_t cached) {
+  EXPECT_OK(rig.loop.run(rig.cache->prefetch(rig.id(), blocks_at(500, cached))));
+  const uint64_t before = rig.stats().volumes[0].disk.cached.seeks;
+  EXPECT_EQ(rig.read(0, 1000), all(1000, 1));
+  return rig.stats().volumes[0].disk.cached.seeks - before;
+}
+
+TEST(Streaming, ACachedStretchIsSkippedOnlyIfThatIsWorthTheSeek) {
+  for (const uint64_t cached : {10, 100}) {
+    AroundRig rig;
+    rig.options.read_around = false;
+    rig.options.disk_cost->latency = std::chrono::milliseconds(2);  // As long as 73 blocks take.
+    ASSERT_OK(rig.open());
+    EXPECT_EQ(seeks_of_scan(rig, cached), cached == 10 ? 1 : 2);
+  }
+}
+
+TEST(Streaming, TheCacheStillServesWhatIsDirtyOrBadOnTheDisk) {
+  AroundRig rig(Mode::kWriteBack);
+  rig.options.read_around = false;
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(200, 1, 2));
+  ASSERT_OK(rig.loop.run(rig.cache->prefetch(rig.id(), blocks_at(150, 1))));
+  Rig::fail(rig.disk(), [](DeviceOp /*op*/, Extent extent) { return extent == blocks_at(150, 1); });
+  EXPECT_EQ(rig.read(0, 200), all(200, 1));
+  EXPECT_EQ(rig.read(200, 1), all(1, 2));
+  EXPECT_EQ(rig.stats().volumes[0].counters.disk_errors, 1);
+}
+
 class ReadAroundRace : public ::testing::TestWithParam<Mode> {
  protected:
   void SetUp() override { ASSERT_OK(rig_.open()); }

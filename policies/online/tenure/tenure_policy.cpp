@@ -266,8 +266,9 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
     for (uint32_t detail = 0; detail < later_worth_.size(); ++detail) {
       const ClassState& state = classes_[AccessClass::of_unread(detail).id];
       const float trust = state.reads_seen / (state.reads_seen + kDoubt);
-      later_worth_[detail] = std::max(trust * state.value.fresh_worth - price_.unread_price(), 0.0F) *
-                             static_cast<float>(time_.hit_seconds());
+      later_worth_[detail] =
+          std::max(trust * state.value.fresh_worth - price_.unread_price(), 0.0F) *
+          static_cast<float>(time_.hit_seconds());
     }
   }
 

@@ -18,7 +18,8 @@ class WritePrice {
   /// Whether there is budget to spare for blocks that are not worth the price.
   [[nodiscard]] bool plentiful() const;
 
-  /// For a block that nobody has asked for. Nothing is cheap enough while the budget is far overdrawn.
+  /// For a block that nobody has asked for. Nothing is cheap enough while the budget is far
+  /// overdrawn.
   [[nodiscard]] float unread_price() const { return unread_price_; }
 
   void note_access(BlockKey key, bool write) {
