@@ -19,6 +19,10 @@ struct DiskWork {
   [[nodiscard]] double seconds_at(const DiskCost& cost) const {
     return static_cast<double>(seeks) * to_seconds(cost.latency) + cost.transfer_seconds(bytes);
   }
+  DiskWork& operator+=(const DiskWork& other) {
+    return *this = {requests + other.requests, seeks + other.seeks, bytes + other.bytes,
+                    accrued_seconds + other.accrued_seconds};
+  }
   friend DiskWork operator-(const DiskWork& a, const DiskWork& b) {
     return {a.requests - b.requests, a.seeks - b.seeks, a.bytes - b.bytes,
             a.accrued_seconds - b.accrued_seconds};

@@ -99,8 +99,14 @@ using Given = const GivenValue&;
 constexpr auto kSettingSpecs =
     std::to_array<SettingSpec>(
         {
-            {"cache", "PATH", "The SSD, partition or file that 'tenure format' prepared",
-             [](Settings& s, Given v) { s.cache = path_from(v); }},
+            {"cache", "PATH",
+             "The SSD, partition or file that 'tenure format' prepared; repeat it for each",
+             [](Settings& s, Given v) { s.caches.push_back(path_from(v)); },
+             [](Settings& s) { s.caches.clear(); }},
+            {"threads", "N", "Threads for I/O, up to 64 (default: one a shard, up to the cores)",
+             [](Settings& s, Given v) {
+               s.threads = static_cast<uint32_t>(parse_count_up_to(v.text, 64));
+             }},
             {"backing", "[NAME=]PATH|NBD-URI", "A disk to cache, served as NAME; may be repeated",
              add_backing, [](Settings& s) { s.backings.clear(); }},
             {"state-dir", "DIR",

@@ -40,7 +40,8 @@ struct BackingSetting {
 
 /// What `tenure serve` is told. Where a value is absent or empty, its user has the default.
 struct Settings {
-  std::string cache;
+  std::vector<std::string> caches;
+  std::optional<uint32_t> threads;
   std::vector<BackingSetting> backings;
   std::string state_dir;
   std::vector<std::string> replace;

@@ -61,11 +61,11 @@ Daemon::Daemon(Settings settings)
     control_listener_.emplace(SocketAddress{settings_.control}, false);
   if (settings_.metrics) metrics_listener_.emplace(*settings_.metrics, settings_.allow_remote);
 
-  const Layout& layout = devices_->superblock().layout;
-  memory_needed_ = daemon_memory_needed(layout, settings_);
+  const CachePlan& plan = devices_->members().plan;
+  memory_needed_ = daemon_memory_needed(plan, settings_);
   require_memory(memory_needed_, "raise the limit, lower --dram, or format a smaller cache");
-  log_info("cache {}: {}, needs up to {} of memory", settings_.cache,
-           format_bytes(layout.data_size()), format_bytes(memory_needed_));
+  log_info("cache {}: {}, needs up to {} of memory", fmt::join(settings_.caches, ", "),
+           format_bytes(plan.data_size()), format_bytes(memory_needed_));
 
   state_.emplace(*loop_, settings_.state_dir);
   if (state_->is_volatile()) {
@@ -74,8 +74,17 @@ Daemon::Daemon(Settings settings)
         "trusted again. Give a --state-dir on a disk",
         state_->path().string());
   }
-  nvme_.emplace(settings_.cache);
-  flash_monitor_.emplace(*loop_, devices_->flash_watch(), "the SSD " + settings_.cache);
+  for (const Ssd& ssd : devices_->members().ssds) {
+    if (ssd.device == nullptr) {
+      log_error("going on without {}: {}", ssd.name, ssd.trouble.message());
+      continue;
+    }
+    nvme_.try_emplace(ssd.name, ssd.name);
+    flash_monitors_.try_emplace(ssd.name, *loop_, devices_->watch_of(ssd.name),
+                                "the SSD " + ssd.name);
+  }
+  threads_.emplace(*loop_, daemon_threads(plan, settings_));
+  front_ends_.emplace(*threads_);
   state_monitor_.emplace(*loop_, state_->watch(), "the state directory " + state_->path().string());
 }
 
@@ -113,7 +122,7 @@ void Daemon::run() {
 
 void Daemon::release_devices() {
   stopping_ = true;
-  flash_monitor_.reset();
+  flash_monitors_.clear();
   hurry_.clear();
   const bool released = devices_->close_disks();
   devices_.reset();
@@ -126,9 +135,10 @@ void Daemon::release_devices() {
 void Daemon::recover() {
   notify_systemd("STATUS=Recovering the cache");
   loop_->run(devices_->check_disks_answer()).or_throw();
-  cache_ =
-      loop_->run(Cache::open(*loop_, devices_->flash(), devices_->backings(), options_, *state_))
-          .or_throw();
+  cache_ = loop_
+               ->run(Cache::open(threads_->loops(), devices_->members(), devices_->backings(),
+                                 options_, *state_))
+               .or_throw();
   const CacheStats stats = cache_->stats();
   log_info("{} in {:.2f} s: {} cached, {} dirty",
            stats.recovery.clean_stop ? "opened" : "recovered from a crash",
@@ -139,10 +149,10 @@ void Daemon::recover() {
 }
 
 Status Daemon::start_serving() {
-  nbd_.emplace(*loop_, *cache_, front_end_stats_);
+  nbd_.emplace(*front_ends_, *cache_);
   try {
     if (settings_.ublk) {
-      ublk_.emplace(*loop_, *cache_, front_end_stats_, state_->path());
+      ublk_.emplace(*front_ends_, *cache_, state_->path());
       loop_->run(ublk_->start()).or_throw();
     } else {
       for (const VolumeStats& volume : cache_->stats().volumes) {
@@ -222,9 +232,9 @@ void Daemon::finish_partings() {
 void Daemon::begin_stop() {
   stopping_ = true;
   changed_.notify_all();
-  if (!flash_monitor_ || !hurry_.empty()) return;
+  if (flash_monitors_.empty() || !hurry_.empty()) return;
   hurry_ = devices_->hurry();
-  flash_monitor_->begin_stop();
+  for (auto& [name, monitor] : flash_monitors_) monitor.begin_stop();
   state_monitor_->begin_stop();
 }
 
@@ -273,25 +283,26 @@ void Daemon::on_control(ClientId client, const std::string& line) {
 }
 
 void Daemon::with_snapshot(std::function<void(const Snapshot*)> use) {
-  loop_->post([this, use = std::move(use), nvme = nvme_->latest()] {
+  loop_->post([this, use = std::move(use)] {
     const auto now = stopping_ ? nullptr : std::make_shared<Snapshot>(snapshot());
-    if (now != nullptr) now->nvme = nvme;
     service_.post([use, now] { use(now.get()); });
   });
 }
 
 Snapshot Daemon::snapshot() const {
   Snapshot now{.cache = cache_->stats(),
-               .cache_device = settings_.cache,
+               .cache_device = settings_.caches.front(),
                .detached = detached_,
                .disk_health = devices_->disk_health(),
-               .flash_stall = flash_monitor_->stall(),
                .state_stall = state_monitor_->stall(),
-               .front_ends = front_end_stats_,
+               .front_ends = front_ends_->total(),
                .max_dirty_share = options_.max_dirty_share,
                .max_dirty_age = options_.max_dirty_age,
                .memory_needed = memory_needed_,
                .endurance = settings_.endurance};
+  for (const auto& [name, monitor] : flash_monitors_)
+    now.drives[name] = {monitor.stall(), nvme_.at(name).latest()};
+  if (now.cache.ssds.size() == 1) now.nvme = now.drives[now.cache_device].nvme;
   for (const Listener& listener : nbd_listeners_)
     now.nbd_addresses.push_back(to_string(listener.address()));
   if (metrics_listener_) now.metrics_address = to_string(metrics_listener_->address());

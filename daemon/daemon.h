@@ -1,6 +1,7 @@
 #pragma once
 
 #include <list>
+#include <map>
 #include <memory>
 #include <optional>
 #include <string>
@@ -8,6 +9,7 @@
 
 #include "config/settings.h"
 #include "daemon/control/protocol.h"
+#include "daemon/front_ends/front_end_threads.h"
 #include "daemon/front_ends/nbd/server.h"
 #include "daemon/front_ends/ublk/front_end.h"
 #include "daemon/host/cache_devices.h"
@@ -20,8 +22,8 @@
 
 namespace tenure {
 
-/// `tenure serve`. The thread that makes it is the I/O thread: it alone touches the cache and the
-/// front ends. The service thread reaches them by posting to the loop.
+/// `tenure serve`. The thread that makes it is the home I/O thread: it alone manages the cache and
+/// the front ends. The service thread reaches them by posting to the loop.
 class Daemon {
  public:
   /// Opens the devices and refuses what it can before recovery. No other thread may exist yet.
@@ -79,13 +81,14 @@ class Daemon {
   std::optional<Listener> control_listener_;
   std::optional<Listener> metrics_listener_;
   std::optional<StateDirectory> state_;
-  std::optional<NvmeMonitor> nvme_;
-  std::optional<StallMonitor> flash_monitor_;
+  std::map<std::string, NvmeMonitor> nvme_;  ///< By SSD, as are the monitors.
+  std::map<std::string, StallMonitor> flash_monitors_;
   std::optional<StallMonitor> state_monitor_;
   CacheDevices::Hurry hurry_;  ///< From when it is to stop.
 
+  std::optional<LoopThreads> threads_;
+  std::optional<FrontEndThreads> front_ends_;
   std::unique_ptr<Cache> cache_;
-  FrontEndStats front_end_stats_;
   std::optional<NbdServer> nbd_;
   std::optional<UblkFrontEnd> ublk_;
   TaskGroup tasks_;

@@ -12,12 +12,15 @@
 #include "daemon/front_ends/ublk/volume.h"
 #include "daemon/host/cache_devices.h"
 #include "ftl/cache.h"
+#include "io/loop_threads.h"
 
 namespace tenure {
 namespace {
 
 /// Code, libraries, thread stacks and the buffers of one NBD connection.
 constexpr Bytes kProcessMemory = 24_MiB;
+/// The ring, stack and coroutine frames of each further thread.
+constexpr Bytes kThreadMemory = 1_MiB;
 
 /// The number after `key` in a file of "key number" lines, or with no key the file's only number.
 std::optional<uint64_t> number_in_file(const std::filesystem::path& path,
@@ -90,12 +93,16 @@ void add_resource_limits(const std::filesystem::path& root, std::vector<MemoryHe
 
 }  // namespace
 
-Bytes daemon_memory_needed(const Layout& layout, const Settings& settings) {
+unsigned daemon_threads(const CachePlan& plan, const Settings& settings) {
+  return settings.threads.value_or(std::min(static_cast<unsigned>(plan.shards()), usable_cores()));
+}
+
+Bytes daemon_memory_needed(const CachePlan& plan, const Settings& settings) {
   const size_t disks = std::max<size_t>(1, settings.backings.size());
-  const uint64_t ublk_volumes = settings.ublk ? settings.backings.size() : 0;
-  return Cache::memory_needed(layout, cache_options(settings)) + kProcessMemory +
-         kDiskBuffers * disks + Cache::memory_for_a_volume() * (disks - 1) +
-         ublk::kQueueMemory * ublk_volumes;
+  const uint64_t threads = daemon_threads(plan, settings);
+  const uint64_t ublk_queues = settings.ublk ? settings.backings.size() * threads : 0;
+  return Cache::memory_needed(plan, cache_options(settings), disks) + kProcessMemory +
+         kThreadMemory * (threads - 1) + kDiskBuffers * disks + ublk::kQueueMemory * ublk_queues;
 }
 
 std::optional<MemoryHeadroom> memory_headroom(const std::filesystem::path& root) {

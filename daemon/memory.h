@@ -5,13 +5,16 @@
 #include <string>
 
 #include "config/settings.h"
-#include "ftl/format/layout.h"
+#include "ftl/members.h"
 
 namespace tenure {
 
 /// The resident memory of a daemon whose cache is full, with its ublk volumes and one NBD
 /// connection.
-Bytes daemon_memory_needed(const Layout& layout, const Settings& settings);
+Bytes daemon_memory_needed(const CachePlan& plan, const Settings& settings);
+
+/// As set, or else one for each shard, up to the cores.
+unsigned daemon_threads(const CachePlan& plan, const Settings& settings);
 
 struct MemoryHeadroom {
   Bytes bytes;

@@ -9,19 +9,22 @@
 #include "ftl/common/ledger.h"
 #include "ftl/common/options.h"
 #include "ftl/common/stats.h"
+#include "ftl/members.h"
 #include "io/loop.h"
 
 namespace tenure {
 
-struct Engine;
+struct ShardSet;
 
-struct DetachReport {
-  WriteOutReport write_out;  ///< Its status is an error if the volume is still attached.
-  Status aftermath;          ///< What went wrong once the volume could no longer stay attached.
-  Bytes lost;                ///< Dirty data that a forced detach gave up.
+/// What must hold for a change before it is acknowledged.
+enum class Durability : uint8_t {
+  kVolatile,
+  kOutlastsProcess,  ///< It would survive the death of this process, though not a loss of power.
+  kDurable,          ///< FUA.
 };
 
-/// One cache device in front of its disks. Everything here runs on the loop's thread.
+/// SSDs in front of disks, as one or more shards on one or more threads. Requests may come from any
+/// of those threads, and end on the one that they came from. All else is for the first, *home*.
 ///
 /// Requests may overlap and be any number. Offsets and lengths are multiples of 512 bytes within
 /// the volume, or the request fails with EINVAL. Any buffer will do; one aligned to 4 KiB saves a
@@ -30,33 +33,39 @@ class Cache {
  public:
   /// Recovers a formatted cache and binds the disks, which it finds by identity. A new disk is
   /// added; a bound one that is missing is an error. The arguments must outlive the cache.
+  static Task<Result<std::unique_ptr<Cache>>> open(std::vector<Loop*> loops, CacheMembers members,
+                                                   std::vector<Backing> disks, CacheOptions options,
+                                                   Ledger& ledger);
+  /// The same for one SSD and one thread.
   static Task<Result<std::unique_ptr<Cache>>> open(Loop& loop, Device& flash,
                                                    std::vector<Backing> disks, CacheOptions options,
                                                    Ledger& ledger);
-  /// An empty cache that was never formatted, for devices that hold no data.
-  static Task<Result<std::unique_ptr<Cache>>> open_blank(Loop& loop, Device& flash, Layout layout,
+  /// An empty cache of one member that was never formatted, for devices that hold no data.
+  static Task<Result<std::unique_ptr<Cache>>> open_blank(Loop& loop, Device& flash, CachePlan plan,
                                                          std::vector<Backing> disks,
                                                          CacheOptions options, Ledger& ledger);
   /// The memory that a cache takes when it is full.
-  static Bytes memory_needed(const Layout& layout, const CacheOptions& options);
-  /// What each volume after the first adds to that, at most.
-  static Bytes memory_for_a_volume();
+  static Bytes memory_needed(const CachePlan& plan, const CacheOptions& options,
+                             size_t volumes = 1);
 
-  explicit Cache(std::unique_ptr<Engine> engine);
+  explicit Cache(std::unique_ptr<ShardSet> set);
   ~Cache();
 
   /// The attached volumes, in the order that they were given.
   [[nodiscard]] std::vector<VolumeId> volumes() const;
   [[nodiscard]] Bytes size(VolumeId volume) const;
+  /// The thread on which a request at this offset is cheapest. Any thread may ask.
+  [[nodiscard]] size_t thread_for(Offset offset) const;
 
   Task<Status> read(VolumeId id, Offset offset, std::span<std::byte> data);
-  /// For FUA, follow it with flush().
-  Task<Status> write(VolumeId id, Offset offset, std::span<const std::byte> data);
+  Task<Status> write(VolumeId id, Offset offset, std::span<const std::byte> data,
+                     Durability durability = Durability::kVolatile);
   /// Makes durable every write, discard and zeroing of the volume that has finished.
   Task<Status> flush(VolumeId id);
   /// Each sector then reads as before or as whatever the disk returns for discarded space.
-  Task<Status> discard(VolumeId id, Extent extent);
-  Task<Status> write_zeroes(VolumeId id, Extent extent, bool may_unmap);
+  Task<Status> discard(VolumeId id, Extent extent, Durability durability = Durability::kVolatile);
+  Task<Status> write_zeroes(VolumeId id, Extent extent, bool may_unmap,
+                            Durability durability = Durability::kVolatile);
   /// Brings the range into the cache, as far as room and budget allow.
   Task<Status> prefetch(VolumeId id, Extent extent);
   /// Like prefetch(), but waits for room and budget, and keeps the range for `retention` from
@@ -72,12 +81,12 @@ class Cache {
   Task<Status> set_mode(Mode mode);
   void set_budget(BudgetSpec budget);
 
-  /// Whether every finished write would outlast this process without a flush.
-  [[nodiscard]] bool writes_outlast_process() const;
-  /// `handler` is called if the volume's disk loses a flush, before any client is told.
-  void on_lost_writes(VolumeId volume, std::function<void()> handler);
+  /// `handler` is called if the volume's disk loses a flush, on any thread, before any client is
+  /// told.
+  void on_lost_writes(VolumeId volume, const std::function<void()>& handler);
   /// Waits until buffered blocks are on flash and no reclaim is under way.
   Task<Status> drain();
+  /// Blocks until each other thread has ended its turn.
   [[nodiscard]] CacheStats stats() const;
 
   /// Refuses detaches from now on, and ends those that are still writing dirty data out.
@@ -86,7 +95,7 @@ class Cache {
   Task<Status> stop();
 
  private:
-  std::unique_ptr<Engine> engine_;
+  std::unique_ptr<ShardSet> set_;
 };
 
 }  // namespace tenure

@@ -9,6 +9,7 @@
 #include "ftl/common/block_range.h"
 #include "ftl/common/range_set.h"
 #include "ftl/format/log_reader.h"
+#include "ftl/shards/slices.h"
 #include "io/buffer_pool.h"
 #include "io/task_group.h"
 
@@ -17,6 +18,13 @@ namespace {
 
 constexpr size_t kMaxListedRanges = 10000;
 constexpr size_t kRunsUnderWay = 16;
+
+void add_ranges(RangeList& sum, const RangeList& part) {
+  sum.total += part.total;
+  merge_extents(sum.ranges, part.ranges);
+  sum.truncated |= part.truncated || sum.ranges.size() > kMaxListedRanges;
+  sum.ranges.resize(std::min(sum.ranges.size(), kMaxListedRanges));
+}
 
 class Checker {
  public:
@@ -27,14 +35,11 @@ class Checker {
         image_(image),
         buffers_(loop, blocks_to_bytes(kRunsUnderWay * kChunkBlocks)) {}
 
-  Status attach(Device& disk) {
+  void attach(Device& disk) {
     for (const auto& volume : image_.volumes) {
-      if (!volume || volume->record.identity != disk.info().identity) continue;
-      disks_[raw(volume->record.id)] = &disk;
-      return {};
+      if (volume && volume->record.identity == disk.info().identity)
+        disks_[raw(volume->record.id)] = &disk;
     }
-    return {ENXIO, fmt::format("the cache is not bound to {}: give one of its own disks",
-                               disk.info().name)};
   }
 
   Task<> run() {
@@ -53,18 +58,22 @@ class Checker {
     co_await runs.wait_for_at_most(0);
   }
 
-  void fill(CheckReport& report) const {
+  void add_to(CheckReport& report) const {
     for (const auto& volume : image_.volumes) {
       if (!volume) continue;
       const VolumeRecord& record = volume->record;
-      report.volumes.push_back({record.name, record.identity, record.size,
-                                blocks_to_bytes(volume->cached), blocks_to_bytes(volume->dirty),
-                                disks_[raw(record.id)] != nullptr});
+      auto listed =
+          std::ranges::find(report.volumes, record.identity, &CheckReport::Volume::identity);
+      if (listed == report.volumes.end())
+        listed = report.volumes.insert(listed, {record.name, record.identity, record.size});
+      listed->cached += blocks_to_bytes(volume->cached);
+      listed->dirty += blocks_to_bytes(volume->dirty);
+      listed->compared = disks_[raw(record.id)] != nullptr;
     }
-    report.dirty = list(dirty_);
-    report.damaged_dirty = list(damaged_dirty_);
-    report.damaged_clean = list(damaged_clean_);
-    report.stale = list(stale_);
+    add_ranges(report.dirty, list(dirty_));
+    add_ranges(report.damaged_dirty, list(damaged_dirty_));
+    add_ranges(report.damaged_clean, list(damaged_clean_));
+    add_ranges(report.stale, list(stale_));
   }
 
  private:
@@ -81,11 +90,14 @@ class Checker {
     const Status whole = co_await flash_.read(layout_.slot_offset(first), data);
     for (size_t i = 0; i < count; ++i) {
       const BlockIndex::Entry& entry = image_.index[first + i];
-      Status status;
-      if (!whole.ok())
-        status = co_await flash_.read(layout_.slot_offset(first + i), block_at(data, i));
+      bool intact = whole.ok() && crc32c(block_at(data, i)) == entry.value;
+      for (size_t copy = 0; copy < flash_.copies() && !intact; ++copy) {
+        const Status status =
+            co_await flash_.read_copy(copy, layout_.slot_offset(first + i), block_at(data, i));
+        intact = status.ok() && crc32c(block_at(data, i)) == entry.value;
+      }
       if (entry.dirty) dirty_.add(entry.key());
-      if (!status.ok() || crc32c(block_at(data, i)) != entry.value) {
+      if (!intact) {
         (entry.dirty ? damaged_dirty_ : damaged_clean_).add(entry.key());
       } else if (!entry.dirty) {
         co_await compare_with_disk(entry.key(), entry.valid, block_at(data, i));
@@ -120,25 +132,62 @@ class Checker {
   RangeSet stale_{kMaxListedRanges};
 };
 
-}  // namespace
+void note_unusable(CheckReport& report, const std::string& sentence) {
+  if (std::ranges::count(report.unusable, sentence) == 0) report.unusable.push_back(sentence);
+}
 
-Task<Result<CheckReport>> check_cache(Loop& loop, Device& flash, std::vector<Device*> disks) {
-  Result<Superblock> superblock = co_await read_superblock(flash);
+Task<Status> check_shard(Loop& loop, const Slices& slices, size_t shard,
+                         const std::vector<Device*>& disks, CheckReport& report) {
+  Result<Superblock> superblock = co_await slices.superblock_of(shard);
   if (!superblock.ok()) co_return superblock.status();
-  Result<std::unique_ptr<LogImage>> read = co_await read_log(flash, *superblock);
+  Result<std::unique_ptr<LogImage>> read = co_await read_log(slices.of(shard), *superblock);
   if (!read.ok()) co_return read.status();
   const LogImage& image = **read;
-
-  Checker checker(loop, flash, superblock->layout, image);
-  for (Device* disk : disks) {
-    if (Status status = checker.attach(*disk); !status.ok()) co_return status;
-  }
+  Checker checker(loop, slices.of(shard), superblock->layout, image);
+  for (Device* disk : disks) checker.attach(*disk);
   co_await checker.run();
-  CheckReport report{.superblock = *superblock,
-                     .clean_stop = image.last.stopped,
-                     .repaired_pages = image.repaired_pages,
-                     .lost_pages = image.lost_pages};
-  checker.fill(report);
+  checker.add_to(report);
+  report.damaged_superblocks += superblock->damaged_copies;
+  report.clean_stop &= image.last.stopped;
+  report.repaired_pages += image.repaired_pages;
+  report.lost_pages += image.lost_pages;
+  if (const Mirror* mirror = slices.mirror_of(shard)) {
+    const Mirror::Copy& second = mirror->legs()[1];
+    if (second.device != nullptr && second.state != Mirror::State::kInStep)
+      note_unusable(report,
+                    second.device->info().name + " is stale, and the next start rebuilds it");
+  }
+  co_return Status();
+}
+
+}  // namespace
+
+Task<Result<CheckReport>> check_cache(Loop& loop, CacheMembers members,
+                                      std::vector<Device*> disks) {
+  CheckReport report{.id = members.id,
+                     .data_size = members.plan.data_size(),
+                     .container_size = members.plan.layouts[0].container_size,
+                     .clean_stop = true};
+  for (const Ssd& ssd : members.ssds) {
+    if (ssd.device == nullptr)
+      note_unusable(report, fmt::format("{} cannot be used: {}", ssd.name, ssd.trouble.message()));
+  }
+  Slices slices(std::vector(1, &loop), members);
+  co_await slices.assemble();
+  for (size_t shard = 0; shard < members.plan.shards(); ++shard) {
+    if (slices.absence(shard).ok()) {
+      TENURE_CO_TRY(check_shard(loop, slices, shard, disks, report));
+    } else if (members.has(members.plan.member_of(shard))) {
+      note_unusable(report, slices.absence(shard).message());
+    }
+  }
+  for (const Device* disk : disks) {
+    if (std::ranges::count(report.volumes, disk->info().identity, &CheckReport::Volume::identity) >
+        0)
+      continue;
+    co_return Status(ENXIO, fmt::format("the cache is not bound to {}: give one of its own disks",
+                                        disk->info().name));
+  }
   co_return report;
 }
 

@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "ftl/common/options.h"
-#include "ftl/format/superblock.h"
+#include "ftl/members.h"
 #include "io/loop.h"
 
 namespace tenure {
@@ -26,7 +26,12 @@ struct CheckReport {
     bool compared = false;  ///< Its disk was given.
   };
 
-  Superblock superblock;
+  CacheId id{};
+  Bytes data_size;
+  Bytes container_size;
+  uint32_t damaged_superblocks = 0;
+  std::vector<std::string>
+      unusable;  ///< A sentence for each SSD that is missing, unreadable or stale.
   bool clean_stop = false;
   uint64_t repaired_pages = 0;  ///< Log pages whose damage their parity mends.
   uint64_t lost_pages = 0;      ///< Flushed log pages beyond repair.
@@ -37,13 +42,13 @@ struct CheckReport {
   RangeList stale;          ///< Clean blocks that differ from the disk, or that it cannot read.
 
   [[nodiscard]] bool sound() const {
-    return superblock.damaged_copies == 0 && repaired_pages == 0 && lost_pages == 0 &&
+    return damaged_superblocks == 0 && unusable.empty() && repaired_pages == 0 && lost_pages == 0 &&
            damaged_dirty.total.count + damaged_clean.total.count + stale.total.count == 0;
   }
 };
 
 /// Verifies every checksum of a stopped cache and compares its clean blocks with the disks that
 /// are given. It writes nothing.
-Task<Result<CheckReport>> check_cache(Loop& loop, Device& flash, std::vector<Device*> disks);
+Task<Result<CheckReport>> check_cache(Loop& loop, CacheMembers members, std::vector<Device*> disks);
 
 }  // namespace tenure

@@ -7,6 +7,7 @@
 #include <span>
 #include <string>
 
+#include "base/disk_cost.h"
 #include "base/result.h"
 #include "base/units.h"
 #include "io/task.h"
@@ -26,6 +27,7 @@ struct DeviceInfo {
   Bytes sector_size{kSectorSize};  ///< 512 or 4096.
   std::optional<ZoneGeometry> zones;
   bool rotational = false;
+  uint8_t write_streams = 0;  ///< Placements that the kernel and the drive offer (FDP).
   /// False for a device that only counts. Its users may skip copies and checksums of blocks.
   bool holds_data = true;
   /// The identity is only an address, such as a URI or a kernel name, which another disk can take.
@@ -75,6 +77,27 @@ class Device {
 
   /// Ends the requests under way as soon as it can, with errors. The device is not used again.
   virtual void hang_up() {}
+  /// Like write(), with a hint that data of one `placement` will be discarded together.
+  virtual Task<Status> append(Offset offset, std::span<const std::byte> data,
+                              uint8_t /*placement*/) {
+    return write(offset, data);
+  }
+  /// Whether the threads of LoopThreads may all read and write it, each through its own loop.
+  [[nodiscard]] virtual bool serves_any_thread() const { return false; }
+
+  /// What a request costs, as far as is known.
+  [[nodiscard]] virtual DiskCost cost() const { return {}; }
+
+  /// Where the last request ended, if that is known. Any thread may ask.
+  [[nodiscard]] virtual Offset head() const { return Offset{UINT64_MAX}; }
+
+  // A mirror has several copies of its contents. They can differ by damage, and in what was not
+  // flushed.
+  [[nodiscard]] virtual size_t copies() const { return 1; }
+  /// Fails for a copy that is out of service.
+  virtual Task<Status> read_copy(size_t /*copy*/, Offset offset, std::span<std::byte> data) {
+    return read(offset, data);
+  }
 
   // Zoned devices only. `zone` is the zone's start.
   virtual Task<Status> reset_zone(Offset zone);

@@ -4,6 +4,7 @@
 
 #include <cerrno>
 #include <cstdlib>
+#include <future>
 #include <string_view>
 
 #include "base/log.h"
@@ -62,6 +63,16 @@ void EventLoop::post(std::function<void()> work) {
   if (posted_.empty()) TENURE_CHECK(eventfd_write(doorbell_.get(), 1) == 0);
   posted_.push_back(std::move(work));
 }
+
+void EventLoop::call_and_wait(const std::function<void()>& work) {
+  if (std::this_thread::get_id() == thread_) return work();
+  const auto job = std::make_shared<std::packaged_task<void()>>(std::ref(work));
+  std::future<void> done = job->get_future();
+  post([job] { (*job)(); });
+  done.get();
+}
+
+void EventLoop::interrupt() { TENURE_CHECK(eventfd_write(doorbell_.get(), 1) == 0); }
 
 void EventLoop::run_posted() {
   std::vector<std::function<void()>> batch;

@@ -5,6 +5,7 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <thread>
 #include <type_traits>
 #include <vector>
 
@@ -32,12 +33,16 @@ struct Syscall {
   void* data = nullptr;
   size_t size = 0;
   uint64_t argument = 0;  ///< The offset of a read or write.
+  uint8_t write_stream =
+      0;  ///< Of a write: from 1 to the block device's max_write_streams, or 0 for none.
+  bool from_memory =
+      false;  ///< Of a read: it never waits for a device, so the loop may make it itself.
 };
 
 /// The loop of a real process: the system's clocks, and I/O through the kernel.
 ///
-/// Create it on the thread that will run it. Only post() is for other threads. A coroutine must
-/// not be destroyed while it waits for a call or for blocking work.
+/// Create it on the thread that will run it. Only post() and hops are for other threads. A
+/// coroutine must not be destroyed while it waits for a call or for blocking work.
 class EventLoop : public Loop {
  public:
   enum class Backend : uint8_t { kIoUring, kEpoll };
@@ -75,6 +80,8 @@ class EventLoop : public Loop {
   /// thread, though not in a signal handler. Work left when the loop is destroyed is dropped.
   void post(std::function<void()> work);
 
+  void call_and_wait(const std::function<void()>& work) final;
+
   /// Runs `work` on another thread, and gives what it returns or throws. Pass a named lambda:
   /// GCC 12 destroys a temporary one twice in a co_await expression.
   template <typename Work>
@@ -109,9 +116,11 @@ class EventLoop : public Loop {
   void run_posted();
 
  private:
+  void interrupt() final;
   Task<> run_on_thread(const std::function<void()>& job);
 
   std::vector<std::shared_ptr<void>> kept_;
+  std::thread::id thread_ = std::this_thread::get_id();
   FileDescriptor doorbell_;
   std::mutex posted_mutex_;
   std::vector<std::function<void()>> posted_;

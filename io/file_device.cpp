@@ -2,14 +2,17 @@
 
 #include <fcntl.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
+#include <sys/vfs.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
 
+#include "base/log.h"
 #include "io/device_support.h"
 #include "io/write_mark.h"
 
@@ -29,17 +32,20 @@ bool means_unsupported(int error) {
 }  // namespace
 
 FileDevice::FileDevice(EventLoop& loop, Claim claim, DeviceInfo info, bool keep_space)
-    : loop_(loop),
+    : home_(loop),
       claim_(std::move(claim)),
       info_(std::move(info)),
       keep_space_(keep_space),
       thread_freed_(loop) {
   struct stat status{};
   is_block_ = fstat(fd(), &status) == 0 && S_ISBLK(status.st_mode);
+  struct statfs filesystem{};
+  is_in_memory_ = !is_block_ && fstatfs(fd(), &filesystem) == 0 && filesystem.f_type == TMPFS_MAGIC;
 }
 
 Task<Status> FileDevice::read(Offset offset, std::span<std::byte> data) {
-  return transfer({Syscall::Kind::kRead, fd(), data.data(), data.size(), offset.value});
+  return transfer(
+      {Syscall::Kind::kRead, fd(), data.data(), data.size(), offset.value, 0, is_in_memory_});
 }
 
 Task<Status> FileDevice::write(Offset offset, std::span<const std::byte> data) {
@@ -48,14 +54,28 @@ Task<Status> FileDevice::write(Offset offset, std::span<const std::byte> data) {
   return transfer({Syscall::Kind::kWrite, fd(), bytes, data.size(), offset.value});
 }
 
+Task<Status> FileDevice::append(Offset offset, std::span<const std::byte> data, uint8_t placement) {
+  if (info_.write_streams == 0 || !takes_streams_) return write(offset, data);
+  // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): the kernel only reads it.
+  auto* const bytes = const_cast<std::byte*>(data.data());
+  const auto stream = static_cast<uint8_t>(1 + placement % info_.write_streams);
+  return transfer({Syscall::Kind::kWrite, fd(), bytes, data.size(), offset.value, stream});
+}
+
 Task<Status> FileDevice::transfer(Syscall call) {
   const char* const verb = call.kind == Syscall::Kind::kRead ? "read" : "write";
   const Extent extent{.offset = {call.argument}, .length = {call.size}};
   if (!within(*this, extent)) co_return device_error(EINVAL, verb, *this, extent);
   for (size_t left = call.size; left > 0;) {
     call.size = std::min(left, kLargestTransfer);
-    const int result = co_await loop_.call(call);
+    const int result = co_await loop().call(call);
     if (result == -EINTR || result == -EAGAIN) continue;
+    if (call.write_stream != 0 && result < 0 && means_unsupported(-result)) {
+      if (takes_streams_.exchange(false))
+        log_warning("{} refuses write streams, so it is written without placement", info_.name);
+      call.write_stream = 0;
+      continue;
+    }
     // Nothing transferred means that somebody has cut the file short.
     if (result <= 0) co_return device_error(result == 0 ? EIO : -result, verb, *this, extent);
     call.data = static_cast<std::byte*>(call.data) + result;
@@ -67,7 +87,7 @@ Task<Status> FileDevice::transfer(Syscall call) {
 
 Task<Status> FileDevice::flush() {
   const Syscall call{.kind = Syscall::Kind::kSync, .fd = fd()};
-  const int result = co_await loop_.call(call);
+  const int result = co_await loop().call(call);
   co_return result < 0 ? Status::from_errno(-result, "cannot flush " + info_.name) : Status();
 }
 
@@ -75,7 +95,7 @@ template <typename Work>
 Task<int> FileDevice::on_thread(Work work) {
   while (threads_in_use_ == kMostThreads) co_await thread_freed_.wait();
   ++threads_in_use_;
-  const int error = co_await loop_.run_blocking(work);
+  const int error = co_await home_.run_blocking(work);
   --threads_in_use_;
   thread_freed_.notify_one();
   co_return error;
@@ -134,7 +154,7 @@ Task<std::optional<WriteMark>> FileDevice::write_mark() {
     if (claim_.loop_file) return file_write_mark(claim_.loop_file.get());
     return is_block_ ? block_write_mark(fd()) : file_write_mark(fd());
   };
-  co_return co_await loop_.run_blocking(take);
+  co_return co_await home_.run_blocking(take);
 }
 
 }  // namespace tenure

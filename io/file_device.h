@@ -1,5 +1,7 @@
 #pragma once
 
+#include <atomic>
+
 #include "io/claim.h"
 #include "io/device.h"
 #include "io/event_loop.h"
@@ -16,6 +18,8 @@ class FileDevice : public Device {
   [[nodiscard]] const DeviceInfo& info() const override { return info_; }
   Task<Status> read(Offset offset, std::span<std::byte> data) override;
   Task<Status> write(Offset offset, std::span<const std::byte> data) override;
+  Task<Status> append(Offset offset, std::span<const std::byte> data, uint8_t placement) override;
+  [[nodiscard]] bool serves_any_thread() const override { return true; }
   Task<Status> flush() override;
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
@@ -24,7 +28,7 @@ class FileDevice : public Device {
   Task<std::optional<WriteMark>> write_mark() override;
 
  protected:
-  [[nodiscard]] EventLoop& loop() const { return loop_; }
+  [[nodiscard]] EventLoop& loop() const { return static_cast<EventLoop&>(home_.or_own()); }
   [[nodiscard]] int fd() const { return claim_.file.get(); }
 
  private:
@@ -35,12 +39,14 @@ class FileDevice : public Device {
   [[nodiscard]] int allocate(int mode, Extent extent) const;
   [[nodiscard]] int discard_now(Extent extent) const;
 
-  EventLoop& loop_;
+  EventLoop& home_;
   Claim claim_;
   DeviceInfo info_;
   bool keep_space_;
   bool is_block_ = false;
+  bool is_in_memory_ = false;
   bool can_discard_ = true;
+  std::atomic<bool> takes_streams_ = true;
   uint32_t threads_in_use_ = 0;
   WaitQueue thread_freed_;
 };

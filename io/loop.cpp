@@ -1,5 +1,7 @@
 #include "io/loop.h"
 
+#include <utility>
+
 namespace tenure {
 
 void Loop::Wait::await_suspend(std::coroutine_handle<> handle) {
@@ -23,8 +25,52 @@ std::optional<Instant> Loop::next_deadline() const {
   return timers_.begin()->deadline;
 }
 
+// It only queues: the coroutine's callers have yet to suspend, and no other thread may run it
+// before.
+void Loop::Hop::await_suspend(std::coroutine_handle<> handle) {
+  waiter_.handle = handle;
+  next_ = std::exchange(from_.outbox_, this);
+}
+
+// Hops for one loop go as one chain, which keeps their order and costs one atomic operation.
+void Loop::send_hops() {
+  while (outbox_ != nullptr) {
+    Hop* const newest = outbox_;
+    Loop& target = newest->to_;
+    Hop* oldest = newest;
+    outbox_ = newest->next_;
+    for (Hop** link = &outbox_; *link != nullptr;) {
+      if (&(*link)->to_ == &target) {
+        oldest = oldest->next_ = std::exchange(*link, (*link)->next_);
+      } else {
+        link = &(*link)->next_;
+      }
+    }
+    oldest->next_ = target.inbox_.load(std::memory_order_relaxed);
+    while (!target.inbox_.compare_exchange_weak(oldest->next_, newest)) {
+    }
+    if (target.sleeping_.exchange(false)) target.interrupt();
+  }
+}
+
+void Loop::receive_hops() {
+  if (inbox_.load(std::memory_order_relaxed) == nullptr) return;
+  WaiterList arrivals;
+  for (Hop* hop = inbox_.exchange(nullptr); hop != nullptr; hop = hop->next_)
+    arrivals.push_front(hop->waiter_);
+  ready_.splice(ready_.end(), arrivals);
+}
+
 void Loop::turn() {
-  poll(ready_.empty(), next_deadline());
+  send_hops();
+  if (ready_.empty()) {
+    sleeping_.store(true);
+    poll(inbox_.load() == nullptr, next_deadline());
+    sleeping_.store(false, std::memory_order_relaxed);
+  } else {
+    poll(false, next_deadline());
+  }
+  receive_hops();
   if (!timers_.empty()) {
     const Instant time = now();
     while (!timers_.empty() && timers_.begin()->deadline <= time) wake(*timers_.begin());
@@ -36,6 +82,7 @@ void Loop::turn() {
     batch.pop_front();
     handle.resume();
   }
+  send_hops();
 }
 
 }  // namespace tenure

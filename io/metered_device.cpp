@@ -17,6 +17,11 @@ DiskUsage MeteredDevice::usage(const DiskWork& bare) const {
   return {meter_.work(), bare, cost(), source};
 }
 
+DiskWork MeteredDevice::restart() {
+  if (learner_) learner_ = std::make_unique<CostLearner>();
+  return std::exchange(meter_, {}).work();
+}
+
 Task<Status> MeteredDevice::read(Offset offset, std::span<std::byte> data) {
   return transfer(Direction::kRead, {offset, Bytes{data.size()}}, disk_.read(offset, data));
 }
@@ -35,6 +40,7 @@ Task<Status> MeteredDevice::write_zeroes(Extent extent, bool may_unmap) {
 
 Task<Status> MeteredDevice::transfer(Direction direction, Extent extent, Task<Status> request) {
   meter_.add(direction, extent, cost());
+  head_.store(meter_.head(), std::memory_order_relaxed);
   if (!learner_) co_return co_await std::move(request);
   const CostLearner::Ticket ticket = learner_->begin(loop_.now(), direction, extent);
   Status status = co_await std::move(request);

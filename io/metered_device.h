@@ -3,6 +3,7 @@
 #include <memory>
 #include <optional>
 
+#include <atomic>
 #include "io/cost_learner.h"
 #include "io/device.h"
 #include "io/disk_meter.h"
@@ -17,8 +18,10 @@ class MeteredDevice final : public Device {
   /// Without `cost`, it is learned from the requests.
   MeteredDevice(Loop& loop, Device& disk, std::optional<DiskCost> cost);
 
-  [[nodiscard]] const DiskCost& cost() const { return learner_ ? learner_->cost() : given_; }
-  [[nodiscard]] Offset head() const { return meter_.head(); }
+  [[nodiscard]] DiskCost cost() const override { return learner_ ? learner_->cost() : given_; }
+  [[nodiscard]] Offset head() const override { return head_.load(std::memory_order_relaxed); }
+  /// Forgets what it has counted and learned, and returns the work. No request may be under way.
+  DiskWork restart();
   /// Its work, beside that of the same disk with no cache in front.
   [[nodiscard]] DiskUsage usage(const DiskWork& bare) const;
 
@@ -40,6 +43,7 @@ class MeteredDevice final : public Device {
   DiskCost given_;
   std::unique_ptr<CostLearner> learner_;
   DiskMeter meter_;
+  std::atomic<Offset> head_{meter_.head()};
 };
 
 }  // namespace tenure

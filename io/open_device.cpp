@@ -169,6 +169,10 @@ std::unique_ptr<Device> open_device(EventLoop& loop, const std::string& location
                         ? describe_block_device(location, fd, SysfsDevice(status.st_rdev), options)
                         : describe_file(location, fd, status, options.direct);
   if (info.zones) return std::make_unique<ZonedDevice>(loop, std::move(claim), std::move(info));
+  if (S_ISBLK(status.st_mode) && options.direct && loop.backend() == EventLoop::Backend::kIoUring) {
+    info.write_streams = static_cast<uint8_t>(std::min<uint64_t>(
+        SysfsDevice(status.st_rdev).disk().number("queue/max_write_streams"), UINT8_MAX));
+  }
   return std::make_unique<FileDevice>(loop, std::move(claim), std::move(info), options.keep_space);
 }
 

@@ -9,6 +9,7 @@
 
 #include "base/result.h"
 #include "io/backends.h"
+#include "io/uring_transfer.h"
 
 namespace tenure {
 namespace {
@@ -147,17 +148,19 @@ void UringLoop::prepare_transfer(io_uring_sqe* entry, const Syscall& call) const
   const auto begin = reinterpret_cast<uintptr_t>(call.data);
   const auto after = std::ranges::upper_bound(registered_, begin, {}, &Registered::begin);
   const bool fixed = after != registered_.begin() && begin + call.size <= std::prev(after)->end;
-  const bool reads = call.kind == Syscall::Kind::kRead;
-  const int plain_opcode = reads ? IORING_OP_READ : IORING_OP_WRITE;
-  const int fixed_opcode = reads ? IORING_OP_READ_FIXED : IORING_OP_WRITE_FIXED;
-  io_uring_prep_rw(fixed ? fixed_opcode : plain_opcode, entry, call.fd, call.data,
-                   static_cast<unsigned>(call.size), call.argument);
-  if (fixed) entry->buf_index = static_cast<uint16_t>(std::prev(after)->slot);
+  prepare_uring_transfer(*entry, call,
+                         fixed ? std::optional(std::prev(after)->slot) : std::nullopt);
 }
 
 void UringLoop::start(Call& call) {
-  io_uring_sqe* const entry = next_entry();
   const Syscall& what = call.syscall;
+  // io_uring hands each read of tmpfs to a kernel thread, which costs far more than the read.
+  if (what.from_memory) {
+    const ssize_t size = pread(what.fd, what.data, what.size, static_cast<off_t>(what.argument));
+    call.result = size < 0 ? -errno : static_cast<int>(size);
+    return wake(call.waiter);
+  }
+  io_uring_sqe* const entry = next_entry();
   switch (what.kind) {
     case Syscall::Kind::kRead:
     case Syscall::Kind::kWrite:

@@ -17,6 +17,10 @@ class WatchedDevice final : public Device {
   Task<Status> write(Offset offset, std::span<const std::byte> data) override {
     return watch_.watch(device_.write(offset, data));
   }
+  Task<Status> append(Offset offset, std::span<const std::byte> data, uint8_t placement) override {
+    return watch_.watch(device_.append(offset, data, placement));
+  }
+  [[nodiscard]] bool serves_any_thread() const override { return device_.serves_any_thread(); }
   Task<Status> flush() override { return watch_.watch(device_.flush()); }
   Task<Status> discard(Extent extent) override { return watch_.watch(device_.discard(extent)); }
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstddef>
 #include <cstdint>
@@ -35,6 +36,10 @@ struct CacheShape {
   uint32_t shards = 1;  ///< Engines of this shape that divide one allowance of fixed memory.
 
   [[nodiscard]] uint64_t slots() const { return uint64_t{containers} * slots_per_container; }
+  /// This shard's part of a fixed allowance, in whole pairs of blocks.
+  [[nodiscard]] Bytes share_of(Bytes allowance, Bytes least) const {
+    return std::max(least, 8_KiB * (allowance / shards / 8_KiB));
+  }
   [[nodiscard]] ContainerId container_of(Slot slot) const {
     return ContainerId{raw(slot) / slots_per_container};
   }

@@ -20,6 +20,8 @@ class WriteBudget {
   void earn_for_time(Duration elapsed) { earn(per_second_ * to_seconds(elapsed)); }
   void earn_for_blocks(uint64_t blocks) { earn(per_block_ * static_cast<double>(blocks)); }
   void spend(Bytes bytes);
+  /// Takes savings from another bucket of the same budget or, if negative, gives some up.
+  void transfer(double bytes) { balance_ += bytes; }
 
   [[nodiscard]] const BudgetSpec& spec() const { return spec_; }
   [[nodiscard]] bool limited() const { return spec_.kind != BudgetSpec::Kind::kUnlimited; }

@@ -9,12 +9,12 @@ namespace {
 
 int run_check(const Arguments& arguments) {
   const Settings settings = read_settings(arguments, {"cache", "backing"});
-  require_setting(!settings.cache.empty(), "cache");
+  require_setting(!settings.caches.empty(), "cache");
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
   const CacheDevices devices(*loop, settings, DeviceAccess::kReadOnly);
   std::vector<Device*> disks;
   for (const Backing& backing : devices.backings()) disks.push_back(backing.device);
-  const CheckReport report = loop->run(check_cache(*loop, devices.flash(), disks)).or_throw();
+  const CheckReport report = loop->run(check_cache(*loop, devices.members(), disks)).or_throw();
   print_document(DocumentKind::kCheck, check_document(report), arguments.has("--json"));
   return kExitSuccess;
 }

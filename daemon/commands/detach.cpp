@@ -118,7 +118,7 @@ std::vector<CheckReport::Volume> find_missing_disks(const Settings& settings) {
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
   const CacheDevices devices(*loop, settings, DeviceAccess::kReadOnly);
   std::vector<CheckReport::Volume> bound =
-      loop->run(check_cache(*loop, devices.flash(), {})).or_throw().volumes;
+      loop->run(check_cache(*loop, devices.members(), {})).or_throw().volumes;
   for (const Backing& backing : devices.backings()) {
     const DeviceInfo& disk = backing.device->info();
     if (std::erase_if(bound,
@@ -131,7 +131,7 @@ std::vector<CheckReport::Volume> find_missing_disks(const Settings& settings) {
 }
 
 std::string detach_lost_disks(const Settings& settings, const DetachRequest& request) {
-  require_setting(!settings.cache.empty(), "cache");
+  require_setting(!settings.caches.empty(), "cache");
   if (request.volume) throw UsageError("give --missing or --volume, not both");
   if (settings.backings.empty()) {
     throw UsageError(
@@ -170,7 +170,7 @@ std::string detach_and_describe(const Arguments& arguments) {
                       progress.callback());
   }
   if (arguments.has("--missing")) return detach_lost_disks(settings, request);
-  if (settings.cache.empty()) return detach_from_lost_cache(settings, request);
+  if (settings.caches.empty()) return detach_from_lost_cache(settings, request);
   return detach_stopped(settings, request, progress.callback());
 }
 

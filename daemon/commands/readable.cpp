@@ -140,6 +140,22 @@ void print_volume(const Fields& volume) {
   if (!volume.value("problems", Fields::array()).empty()) print_condition("", volume);
 }
 
+void print_ssds(const Fields& status) {
+  if (status.value("shards", 1) > 1 || status.value("threads", 1) > 1)
+    print_row("Shards", "{} on {} threads", count_at(status, "shards"),
+              count_at(status, "threads"));
+  if (status.value("ssds", Fields::array()).size() < 2) return;
+  for (const Fields& ssd : status.at("ssds")) {
+    std::string state = text_at(ssd, "state");
+    std::ranges::replace(state, '_', ' ');
+    print_row("SSD", "{}: {}, member {}{}, {:.0f}% of the stripes, {} written since the format",
+              text_at(ssd, "path"), state, count_at(ssd, "member"),
+              status.at("mirrored") ? " (mirrored)" : "", 100 * number_at(ssd, "share"),
+              size_at(ssd, "lifetime_flash_bytes_written"));
+    if (has_value(ssd, "nvme")) print_nvme(ssd.at("nvme"));
+  }
+}
+
 void print_status(const Fields& status) {
   print_row("Cache", "{}, {} in containers of {}, id {}", text_at(status, "cache"),
             size_at(status, "cache_bytes"), size_at(status, "container_bytes"),
@@ -177,6 +193,7 @@ void print_status(const Fields& status) {
     print_row("Preload", "{} of {}, {}", size_at(preload, "loaded_bytes"),
               size_at(preload, "planned_bytes"), preload.at("running") ? "running" : "ended");
   }
+  print_ssds(status);
   if (has_value(status, "nvme")) print_nvme(status.at("nvme"));
   for (const Fields& volume : status.at("volumes")) print_volume(volume);
 }
@@ -231,6 +248,8 @@ void print_range_list(std::string_view label, const Fields& list, std::string_vi
 }
 
 void print_check(const Fields& check) {
+  for (const Fields& sentence : check.at("unusable_ssds"))
+    print_row("SSD", "{}", sentence.get<std::string>());
   print_row("Cache", "{}, id {}, {}", size_at(check, "cache_bytes"), text_at(check, "cache_id"),
             check.at("clean_stop") ? "stopped cleanly" : "not stopped cleanly");
   print_row("Metadata",

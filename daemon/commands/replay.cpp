@@ -18,6 +18,7 @@ constexpr uint32_t kPacedDepth = 128;
 std::vector<Flag> replay_cache_flags() {
   return with_cache_flags({
       {"--cache-size", "SIZE", "As for sim; creates the cache file (default: as it was formatted)"},
+      {"--threads", "N", "Threads for the shards, and by default as many shards (default 1)"},
       {"--policy", "NAME", fmt::format("The cache's policy (default {})", kDefaultPolicy)},
       {"--write-budget", "BUDGET", "A limit on flash writes, such as 30% or 20MiB/s"},
   });
@@ -42,6 +43,9 @@ void choose_devices(const Arguments& arguments, ReplaySetup& setup) {
   setup.settings.policy = normalized(arguments.find("--policy").value_or(kDefaultPolicy));
   setup.settings.budget = arguments.parsed("--write-budget", parse_budget).value_or(BudgetSpec{});
   setup.container_size_given = arguments.has("--container-size");
+  setup.threads = arguments.parsed("--threads", parse_shards).value_or(1);
+  setup.shards_given = arguments.has("--shards") || arguments.has("--threads");
+  if (!arguments.has("--shards")) setup.settings.shards = setup.threads;
   check_replay_policy(setup.settings);
 }
 

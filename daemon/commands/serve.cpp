@@ -13,7 +13,7 @@ std::vector<std::string_view> every_setting_key() {
 
 int run_serve(const Arguments& arguments) {
   Settings settings = read_settings(arguments, every_setting_key());
-  require_setting(!settings.cache.empty(), "cache");
+  require_setting(!settings.caches.empty(), "cache");
   require_setting(!settings.backings.empty(), "backing");
   set_log_level(settings.log_level);
   Daemon(std::move(settings)).run();

@@ -16,25 +16,26 @@ std::vector<std::string_view> daemon_or_device_keys() {
 }
 
 bool meant_for_daemon(const Arguments& arguments, const Settings& settings) {
-  const bool names_devices = arguments.has("--cache") || arguments.has("--backing") || arguments.has("--replace");
+  const bool names_devices =
+      arguments.has("--cache") || arguments.has("--backing") || arguments.has("--replace");
   if (arguments.has("--control") && names_devices) {
     throw UsageError(
         "give --control for a running daemon, or --cache and --backing for a stopped cache, not "
         "both");
   }
-  if (settings.control.empty() && settings.cache.empty() && settings.backings.empty()) {
+  if (settings.control.empty() && settings.caches.empty() && settings.backings.empty()) {
     throw UsageError(
         "give --control for a running daemon, or --cache and --backing for a stopped cache");
   }
   if (settings.control.empty() || names_devices) return false;
-  if (arguments.has("--control") || settings.cache.empty()) return true;
+  if (arguments.has("--control") || settings.caches.empty()) return true;
   const int error = connect_unix(settings.control).status().code();
   return error != ENOENT && error != ECONNREFUSED;
 }
 
 Status with_stopped_cache(const Settings& settings, Overrides overrides,
                           const std::function<void(Loop&, Cache&, const StateDirectory&)>& use) {
-  require_setting(!settings.cache.empty(), "cache");
+  require_setting(!settings.caches.empty(), "cache");
   require_setting(!settings.backings.empty(), "backing");
   std::signal(SIGXFSZ, SIG_IGN);
   CacheOptions options = cache_options(settings);
@@ -55,8 +56,8 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
     }
   }
   Result<std::unique_ptr<Cache>> opened =
-      loop->run(Cache::open(*loop, devices.flash(), devices.backings(), options, state));
-  if (!opened.ok()) throw CacheRefusal(opened.status(), devices.superblock().id);
+      loop->run(Cache::open({loop.get()}, devices.members(), devices.backings(), options, state));
+  if (!opened.ok()) throw CacheRefusal(opened.status(), devices.members().id);
   Cache& cache = **opened;
   std::exception_ptr error;
   try {

@@ -7,6 +7,7 @@
 #include <cstdio>
 
 #include "config/values.h"
+#include "ftl/members.h"
 #include "replay/trace/formats.h"
 
 namespace tenure {
@@ -52,6 +53,7 @@ std::vector<Flag> with_cache_flags(std::vector<Flag> others) {
   others.insert(
       others.end(),
       {{"--container-size", "SIZE", "The unit in which flash is written and freed (default 2MiB)"},
+       {"--shards", "N", "Divide the cache among this many engines, as format does (default 1)"},
        {"--mode", "MODE", "write-through (default), write-back, write-around or pass-through"},
        {"--max-dirty-age", "DURATION", "As in serve, for write-back (default: no limit)"},
        {"--dram", "SIZE", "The size of the DRAM tier (default 0)"},
@@ -62,6 +64,10 @@ std::vector<Flag> with_cache_flags(std::vector<Flag> others) {
   return others;
 }
 
+uint32_t parse_shards(std::string_view text) {
+  return static_cast<uint32_t>(parse_count_up_to(text, kMaxShards));
+}
+
 SimCase cache_settings_from(const Arguments& arguments) {
   SimCase settings;
   settings.container_size =
@@ -69,6 +75,7 @@ SimCase cache_settings_from(const Arguments& arguments) {
   if (settings.container_size == 0_B || settings.container_size.count % kBlockSize != 0) {
     throw UsageError("--container-size must be a multiple of 4KiB, such as 256KiB or 2MiB");
   }
+  settings.shards = arguments.parsed("--shards", parse_shards).value_or(settings.shards);
   settings.mode = arguments.parsed("--mode", parse_mode).value_or(settings.mode);
   settings.dram = arguments.parsed("--dram", parse_size).value_or(settings.dram);
   settings.max_dirty_age = arguments.parsed("--max-dirty-age", parse_duration);

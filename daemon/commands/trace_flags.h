@@ -53,4 +53,6 @@ CacheSize parse_cache_size(std::string_view text);
 /// Throws Failure if standard output does not take it all.
 void print_results(const std::string& text);
 
+uint32_t parse_shards(std::string_view text);
+
 }  // namespace tenure

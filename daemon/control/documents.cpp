@@ -178,6 +178,29 @@ Document read_around_json(const ReadAroundStats& around) {
           {"stored_blocks", around.stored_blocks}, {"failures", around.failed_reads}};
 }
 
+Document ssds_json(const Snapshot& snapshot) {
+  Document list = Document::array();
+  for (const SsdStats& ssd : snapshot.cache.ssds) {
+    list.push_back({{"path", ssd.name},
+                    {"member", ssd.member + 1},
+                    {"state", SsdStats::kStateNames[raw(ssd.state)]},
+                    {"failure", ssd.failure.empty() ? Document() : Document(ssd.failure)},
+                    {"share", ssd.share},
+                    {"held_back", ssd.held_back},
+                    {"cache_bytes", ssd.data_size.count},
+                    {"dirty_bytes", ssd.dirty.count},
+                    {"flash_bytes_written", ssd.written.count},
+                    {"lifetime_flash_bytes_written", ssd.lifetime_written.count},
+                    {"erasures", ssd.erasures},
+                    {"flash_io_errors", ssd.io_errors},
+                    {"flash_checksum_errors", ssd.checksum_errors}});
+    const auto drive = snapshot.drives.find(ssd.name);
+    if (drive != snapshot.drives.end() && drive->second.nvme)
+      list.back()["nvme"] = nvme_json(*drive->second.nvme);
+  }
+  return list;
+}
+
 Document state_json(const Snapshot& snapshot) {
   const CacheStats& cache = snapshot.cache;
   Document containers;
@@ -201,9 +224,14 @@ Document state_json(const Snapshot& snapshot) {
       {"policy", cache.policy},
       {"write_budget", format_budget(cache.budget)},
       {"budget", budget_json(cache)},
-      {"cache_bytes", cache.layout.data_size().count},
-      {"container_bytes", cache.layout.container_size.count},
+      {"cache_bytes", cache.data_size.count},
+      {"container_bytes", cache.container_size.count},
       {"containers", containers},
+      {"shards", cache.shards},
+      {"threads", cache.threads},
+      {"mirrored", cache.mirrored},
+      {"mirror_repaired_blocks", cache.flash.repaired_blocks},
+      {"ssds", ssds_json(snapshot)},
       {"cached_bytes", cache.cached.count},
       {"dirty_bytes", cache.dirty.count},
       {"dirty_limit_bytes", snapshot.dirty_limit().count},
@@ -308,14 +336,14 @@ std::string check_document(const CheckReport& report) {
                        {"dirty_bytes", volume.dirty.count},
                        {"compared", volume.compared}});
   }
-  const Layout& layout = report.superblock.layout;
   return as_line(
-      {{"cache_id", to_string(report.superblock.id)},
-       {"cache_bytes", layout.data_size().count},
-       {"container_bytes", layout.container_size.count},
+      {{"cache_id", to_string(report.id)},
+       {"cache_bytes", report.data_size.count},
+       {"container_bytes", report.container_size.count},
        {"sound", report.sound()},
        {"clean_stop", report.clean_stop},
-       {"damaged_superblock_copies", report.superblock.damaged_copies},
+       {"damaged_superblock_copies", report.damaged_superblocks},
+       {"unusable_ssds", report.unusable},
        {"repairable_log_pages", report.repaired_pages},
        {"lost_log_pages", report.lost_pages},
        {"volumes", volumes},

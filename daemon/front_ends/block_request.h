@@ -15,6 +15,7 @@ struct BlockRequest {
   std::byte* data = nullptr;  ///< The extent's bytes, for a read or a write.
   bool fua = false;
   bool may_unmap = true;
+  bool outlasts_process = false;  ///< A change must, even without FUA.
 };
 
 /// Has the cache carry the request out, and counts it.

@@ -30,9 +30,22 @@ struct RequestLatencies {
   Duration sum{0};
 };
 
-/// What the NBD and ublk front ends count together. Only the loop's thread touches it: copy it
-/// there.
+/// What the NBD and ublk front ends count together on one thread.
 struct FrontEndStats {
+  FrontEndStats& operator+=(const FrontEndStats& other) {
+    for (size_t kind = 0; kind < latencies.size(); ++kind) {
+      latencies[kind].sum += other.latencies[kind].sum;
+      for (size_t i = 0; i < latencies[kind].counts.size(); ++i)
+        latencies[kind].counts[i] += other.latencies[kind].counts[i];
+    }
+    requests_in_flight += other.requests_in_flight;
+    connections_open += other.connections_open;
+    connections_accepted += other.connections_accepted;
+    connections_refused += other.connections_refused;
+    protocol_errors += other.protocol_errors;
+    return *this;
+  }
+
   /// By RequestKind: from when a request has arrived whole until the cache has answered.
   std::array<RequestLatencies, kRequestKindNames.size()> latencies{};
   uint64_t requests_in_flight = 0;

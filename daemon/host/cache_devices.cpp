@@ -10,10 +10,11 @@ namespace {
 void refuse_shared_storage(const Settings& settings) {
   for (size_t i = 0; i < settings.backings.size(); ++i) {
     const std::string& disk = settings.backings[i].location;
-    if (same_device(settings.cache, disk)) {
+    for (const std::string& cache : settings.caches) {
+      if (!same_device(cache, disk)) continue;
       throw Failure(
           fmt::format("the cache {} and the backing disk {} are the same device; give each its own",
-                      settings.cache, disk));
+                      cache, disk));
     }
     for (size_t j = 0; j < i; ++j) {
       if (same_device(settings.backings[j].location, disk)) {
@@ -42,6 +43,16 @@ std::optional<Duration> disk_time_limit(const Settings& settings) {
   return limit;
 }
 
+void refuse_repeated_ssds(const std::vector<std::string>& paths) {
+  for (size_t i = 0; i < paths.size(); ++i) {
+    for (size_t j = 0; j < i; ++j) {
+      if (paths[i] != paths[j] && !same_device(paths[i], paths[j])) continue;
+      throw Failure(fmt::format("the caches {} and {} are the same device; give it once", paths[j],
+                                paths[i]));
+    }
+  }
+}
+
 CacheOptions cache_options(const Settings& settings) {
   CacheOptions options{
       .mode = settings.mode,
@@ -65,27 +76,42 @@ CacheOptions cache_options(const Settings& settings) {
 CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAccess access,
                            bool accept_read_only_flash)
     : loop_(loop) {
+  refuse_repeated_ssds(settings.caches);
   refuse_shared_storage(settings);
   OpenOptions options{.access = access};
   options.reconnect_wait = settings.reconnect_wait.value_or(options.reconnect_wait);
 
-  try {
-    OpenOptions reserving = options;
-    reserving.keep_space = true;
-    flash_ = open_device(loop, settings.cache, reserving);
-  } catch (const Failure&) {
-    if (!accept_read_only_flash) throw;
-    OpenOptions read_only = options;
-    read_only.access = DeviceAccess::kReadOnly;
-    flash_ = open_device(loop, settings.cache, read_only);
-  }
-  watched_flash_ = std::make_unique<WatchedDevice>(*flash_, flash_watch_);
-  superblock_ = loop.run(read_superblock(*flash_)).or_throw();
+  std::vector<Ssd> given;
+  for (const std::string& path : settings.caches)
+    given.push_back(open_ssd(path, options, accept_read_only_flash));
+  members_ = loop.run(find_members(std::move(given))).or_throw();
   const TimedDevice::Limits limits{disk_time_limit(settings), kDiskBuffers};
   for (const BackingSetting& backing : settings.backings) {
     Disk& disk = disks_.emplace_back(backing.name, open_device(loop, backing.location, options));
     disk.timed = std::make_unique<TimedDevice>(loop, *disk.device, limits);
   }
+}
+
+Ssd CacheDevices::open_ssd(const std::string& path, const OpenOptions& options,
+                           bool accept_read_only) {
+  OpenOptions reserving = options;
+  reserving.keep_space = true;
+  OpenOptions read_only = options;
+  read_only.access = DeviceAccess::kReadOnly;
+  std::unique_ptr<Device> device;
+  Status trouble;
+  for (const OpenOptions& attempt : {reserving, read_only}) {
+    try {
+      device = open_device(loop_, path, attempt);
+    } catch (const Failure& failure) {
+      trouble = Status(ENXIO, failure.what());
+    }
+    if (device || !accept_read_only) break;
+  }
+  if (!device) return {path, nullptr, trouble};
+  OpenSsd& ssd = ssds_[path];
+  ssd.device = std::move(device);
+  return {path, &ssd.watched.emplace(*ssd.device, ssd.watch)};
 }
 
 std::vector<Backing> CacheDevices::backings() const {

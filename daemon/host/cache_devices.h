@@ -9,7 +9,7 @@
 
 #include "config/settings.h"
 #include "ftl/common/options.h"
-#include "ftl/format/superblock.h"
+#include "ftl/members.h"
 #include "io/open_device.h"
 #include "io/timed_device.h"
 #include "io/watched_device.h"
@@ -23,21 +23,24 @@ CacheOptions cache_options(const Settings& settings);
 std::optional<Duration> disk_time_limit(const Settings& settings);
 /// The most data in flight to one disk, for which its time limit has buffers.
 inline constexpr Bytes kDiskBuffers = 4_MiB;
+/// Throws Failure if two paths lead to the same storage.
+void refuse_repeated_ssds(const std::vector<std::string>& paths);
 
-/// A formatted cache device and its disks, open, each disk under a time limit. Make, close and
+/// The SSDs of a formatted cache and its disks, open, each disk under a time limit. Make, close and
 /// destroy it outside any coroutine.
 class CacheDevices {
  public:
-  /// Throws Failure if one is in use, two are the same, or the cache is not formatted.
+  /// Throws Failure if one is in use, two are the same, or the cache is not formatted. One SSD
+  /// of several may be missing; see find_members().
   CacheDevices(EventLoop& loop, const Settings& settings,
                DeviceAccess access = DeviceAccess::kExclusive, bool accept_read_only_flash = false);
   CacheDevices(const CacheDevices&) = delete;
   CacheDevices& operator=(const CacheDevices&) = delete;
   ~CacheDevices() { static_cast<void>(close_disks()); }
 
-  [[nodiscard]] Device& flash() const { return *watched_flash_; }
-  [[nodiscard]] StallWatch& flash_watch() { return flash_watch_; }
-  [[nodiscard]] const Superblock& superblock() const { return superblock_; }
+  [[nodiscard]] const CacheMembers& members() const { return members_; }
+  /// For an SSD that is open.
+  [[nodiscard]] StallWatch& watch_of(const std::string& ssd) { return ssds_.at(ssd).watch; }
   [[nodiscard]] std::vector<Backing> backings() const;
 
   /// Fails if a disk is gone or silent. Ask before a start writes anything.
@@ -62,13 +65,18 @@ class CacheDevices {
     std::unique_ptr<TimedDevice> timed;
   };
 
+  struct OpenSsd {
+    std::unique_ptr<Device> device;
+    StallWatch watch;
+    std::optional<WatchedDevice> watched;
+  };
+
+  Ssd open_ssd(const std::string& path, const OpenOptions& options, bool accept_read_only);
   Task<> wait_briefly_for_disks();
 
   EventLoop& loop_;
-  std::unique_ptr<Device> flash_;
-  StallWatch flash_watch_;
-  std::unique_ptr<WatchedDevice> watched_flash_;
-  Superblock superblock_;
+  std::map<std::string, OpenSsd> ssds_;
+  CacheMembers members_;
   std::vector<Disk> disks_;
 };
 

@@ -82,7 +82,7 @@ void expose_cache(Exposition& out, const Snapshot& snapshot) {
   }
   out.gauge("uptime_seconds", "Time since the cache was opened.", cache.uptime);
   out.gauge("cache_failed", "1 if the SSD is out of service until a restart.", cache.flash_failed);
-  out.gauge("cache_size_bytes", "Size of all data containers.", cache.layout.data_size());
+  out.gauge("cache_size_bytes", "Size of all data containers.", cache.data_size);
   out.gauge("cached_bytes", "Data on flash, clean and dirty.", cache.cached);
   out.gauge("dirty_bytes", "Data that the disks lack.", cache.dirty);
   out.gauge("dirty_age_seconds", "Upper bound on how long a disk has lacked a write.",
@@ -272,43 +272,72 @@ void expose_health(Exposition& out, const Snapshot& snapshot) {
   }
 }
 
-void expose_nvme(Exposition& out, const NvmeReading& nvme) {
+void expose_nvme(Exposition& out, const NvmeReading& nvme, const MetricLabels& ssd) {
   const NvmeIdentity& drive = nvme.identity;
-  out.gauge("nvme_info", "Always 1.", 1,
-            {{"firmware", drive.firmware}, {"model", drive.model}, {"serial", drive.serial}});
+  MetricLabels labels = {
+      {"firmware", drive.firmware}, {"model", drive.model}, {"serial", drive.serial}};
+  labels.insert(labels.end(), ssd.begin(), ssd.end());
+  out.gauge("nvme_info", "Always 1.", 1, labels);
   out.gauge("nvme_health_readable", "0 if the last reading of the logs failed.",
-            nvme.health.has_value());
+            nvme.health.has_value(), ssd);
   if (drive.write_granularity) {
     out.gauge("nvme_write_granularity_bytes", "Preferred write granularity.",
-              *drive.write_granularity);
+              *drive.write_granularity, ssd);
   }
   if (!nvme.health) return;
   const NvmeHealth& health = *nvme.health;
-  out.gauge("nvme_critical_warning", "SMART's critical warning bits.", health.critical_warning);
+  out.gauge("nvme_critical_warning", "SMART's critical warning bits.", health.critical_warning,
+            ssd);
   out.gauge("nvme_endurance_used_ratio", "Share of the rated endurance that is used.",
-            health.percentage_used / 100.0);
+            health.percentage_used / 100.0, ssd);
   out.gauge("nvme_available_spare_ratio", "Spare capacity left.",
-            health.available_spare_percent / 100.0);
+            health.available_spare_percent / 100.0, ssd);
   out.gauge("nvme_available_spare_threshold_ratio", "The drive warns below this spare capacity.",
-            health.spare_threshold_percent / 100.0);
+            health.spare_threshold_percent / 100.0, ssd);
   if (health.temperature_celsius) {
-    out.gauge("nvme_temperature_celsius", "Composite temperature.", *health.temperature_celsius);
+    out.gauge("nvme_temperature_celsius", "Composite temperature.", *health.temperature_celsius,
+              ssd);
   }
   out.counter("nvme_host_read_bytes_total", "Bytes that hosts read from the drive.",
-              health.host_bytes_read);
+              health.host_bytes_read, ssd);
   out.counter("nvme_host_written_bytes_total", "Bytes that hosts wrote to the drive.",
-              health.host_bytes_written);
-  out.counter("nvme_media_errors_total", "Unrecovered data errors.", health.media_errors);
+              health.host_bytes_written, ssd);
+  out.counter("nvme_media_errors_total", "Unrecovered data errors.", health.media_errors, ssd);
   out.counter("nvme_unsafe_shutdowns_total", "Power losses without notice.",
-              health.unsafe_shutdowns);
+              health.unsafe_shutdowns, ssd);
   if (health.media_bytes_written) {
     out.counter("nvme_media_written_bytes_total", "Bytes that the drive wrote to its flash.",
-                *health.media_bytes_written);
+                *health.media_bytes_written, ssd);
   }
   if (health.write_amplification) {
     out.gauge("nvme_write_amplification", "Media bytes per host byte over the drive's life.",
-              *health.write_amplification);
+              *health.write_amplification, ssd);
   }
+}
+
+void expose_ssd(Exposition& out, const Snapshot& snapshot, const SsdStats& ssd) {
+  const MetricLabels name = {{"ssd", ssd.name}};
+  for (size_t state = 0; state < SsdStats::kStateNames.size(); ++state) {
+    out.gauge("ssd_state", "1 for the state that the SSD is in.", state == raw(ssd.state),
+              {{"ssd", ssd.name}, {"state", std::string(SsdStats::kStateNames[state])}});
+  }
+  out.gauge("ssd_size_bytes", "Size of its data containers.", ssd.data_size, name);
+  out.gauge("ssd_dirty_bytes", "Dirty data on it.", ssd.dirty, name);
+  out.gauge("ssd_share_ratio", "Its share of the stripes, which follows its endurance.", ssd.share,
+            name);
+  out.gauge("ssd_held_back", "1 while it admits less, for being ahead in wear.", ssd.held_back,
+            name);
+  out.counter("ssd_written_bytes_total", "Bytes written to it.", ssd.written, name);
+  out.gauge("ssd_lifetime_written_bytes", "Bytes written to it since the format.",
+            ssd.lifetime_written, name);
+  out.counter("ssd_erasures_total", "Data containers reclaimed on it.", ssd.erasures, name);
+  out.counter("ssd_io_errors_total", "Requests that it failed.", ssd.io_errors, name);
+  out.counter("ssd_checksum_errors_total", "Blocks that failed their checksum.",
+              ssd.checksum_errors, name);
+  const auto drive = snapshot.drives.find(ssd.name);
+  // A cache with one SSD has these without a label.
+  if (snapshot.cache.ssds.size() > 1 && drive != snapshot.drives.end() && drive->second.nvme)
+    expose_nvme(out, *drive->second.nvme, name);
 }
 
 }  // namespace
@@ -327,7 +356,12 @@ std::string render_metrics(const Snapshot& snapshot) {
     out.gauge("preload_loaded_bytes", "How much of the plan has been loaded.",
               snapshot.preload->loaded);
   }
-  if (snapshot.nvme) expose_nvme(out, *snapshot.nvme);
+  if (snapshot.nvme) expose_nvme(out, *snapshot.nvme, {});
+  out.gauge("shards", "Engines that the cache is divided into.", snapshot.cache.shards);
+  out.gauge("threads", "Threads that do I/O.", snapshot.cache.threads);
+  out.counter("mirror_repaired_blocks_total", "Blocks rewritten from their other copy.",
+              snapshot.cache.flash.repaired_blocks);
+  for (const SsdStats& ssd : snapshot.cache.ssds) expose_ssd(out, snapshot, ssd);
   for (const PolicyGauge& gauge : snapshot.cache.policy_gauges) {
     out.gauge("policy_" + gauge.name, gauge.help, gauge.value);
   }

@@ -56,24 +56,41 @@ void add_dirty_data_problems(Condition& condition, const VolumeTrouble& trouble,
   }
 }
 
+void add_drive_problems(Condition& condition, const std::string& subject,
+                        const DriveReading& drive) {
+  if (drive.stall >= TimedDevice::kLongWait)
+    add_problem(condition, Health::kDegraded, "{} has not answered for {:.0f} s.", subject,
+                to_seconds(drive.stall));
+  if (drive.nvme && drive.nvme->health && drive.nvme->health->critical_warning != 0) {
+    add_problem(condition, Health::kDegraded,
+                "{} warns of failure (SMART {:#04x}); switch to write-through and replace it.",
+                subject, drive.nvme->health->critical_warning);
+  }
+}
+
 void add_ssd_problems(Condition& condition, const Snapshot& snapshot) {
   const CacheStats& cache = snapshot.cache;
-  if (cache.flash_failed) {
+  if (cache.flash_failed)
     add_problem(condition, Health::kFailed, "The SSD is out of service until a restart: {}.",
                 cache.flash_failure);
-  } else if (const uint64_t errors = cache.flash.io_errors + cache.flash.checksum_errors) {
-    add_problem(condition, Health::kDegraded,
-                "The SSD has given {} I/O or checksum error{} since the start.", errors,
-                errors == 1 ? "" : "s");
-  }
-  if (snapshot.flash_stall >= TimedDevice::kLongWait) {
-    add_problem(condition, Health::kDegraded, "The SSD has not answered for {:.0f} s.",
-                to_seconds(snapshot.flash_stall));
-  }
-  if (snapshot.nvme && snapshot.nvme->health && snapshot.nvme->health->critical_warning != 0) {
-    add_problem(condition, Health::kDegraded,
-                "The SSD warns of failure (SMART {:#04x}); switch to write-through and replace it.",
-                snapshot.nvme->health->critical_warning);
+  for (const SsdStats& ssd : cache.ssds) {
+    const std::string subject = cache.ssds.size() == 1 ? "The SSD" : "The SSD " + ssd.name;
+    if (ssd.state == SsdStats::State::kFailed && !cache.flash_failed) {
+      add_problem(condition, Health::kDegraded, "{} is out of service until a restart ({}), so {}.",
+                  subject, ssd.failure,
+                  cache.mirrored ? "its data has no second copy"
+                                 : "some or all of its stripes are not cached");
+    } else if (ssd.state == SsdStats::State::kStale) {
+      add_problem(condition, Health::kDegraded,
+                  "{} is stale, and is being rebuilt from its mirror.", subject);
+    } else if (const uint64_t errors = ssd.io_errors + ssd.checksum_errors;
+               errors > 0 && !cache.flash_failed) {
+      add_problem(condition, Health::kDegraded,
+                  "{} has given {} I/O or checksum error{} since the start.", subject, errors,
+                  errors == 1 ? "" : "s");
+    }
+    if (const auto drive = snapshot.drives.find(ssd.name); drive != snapshot.drives.end())
+      add_drive_problems(condition, subject, drive->second);
   }
 }
 
@@ -95,9 +112,9 @@ Condition condition_of(const Snapshot& snapshot, const VolumeStats& volume) {
                 "Its record in the state directory is out of date ({}).",
                 volume.trouble.ledger_error);
   }
-  if (snapshot.cache.flash_failed && volume.dirty > 0_B) {
+  if (volume.trouble.stranded > 0_B) {
     add_problem(condition, Health::kFailed, "{} of dirty data is only on the failed SSD.",
-                format_bytes(volume.dirty));
+                format_bytes(volume.trouble.stranded));
   } else if (snapshot.cache.flash_failed) {
     add_problem(condition, Health::kDegraded, "It is not cached, since the SSD has failed.");
   }

@@ -8,24 +8,11 @@ namespace {
 
 double amount_of(Bytes bytes) { return static_cast<double>(bytes.count); }
 
-void add_counters(VolumeCounters& sum, const VolumeCounters& more) {
-  using C = VolumeCounters;
-  for (const auto count :
-       {&C::reads, &C::writes, &C::flushes, &C::discards, &C::block_reads, &C::block_read_hits,
-        &C::block_writes, &C::disk_errors, &C::client_errors}) {
-    sum.*count += more.*count;
-  }
-  for (const auto bytes : {&C::read_bytes, &C::read_hit_bytes, &C::written_bytes,
-                           &C::disk_read_bytes, &C::disk_written_bytes, &C::destaged_bytes}) {
-    sum.*bytes += more.*bytes;
-  }
-}
-
 /// The bytes a second that the budget allows in the long run, beyond what it had saved up.
 double granted_rate(const CacheStats& cache) {
   switch (cache.budget.kind) {
     case BudgetSpec::Kind::kDriveWritesPerDay:
-      return cache.budget.amount * amount_of(cache.layout.data_size()) / 86400;
+      return cache.budget.amount * amount_of(cache.data_size) / 86400;
     case BudgetSpec::Kind::kBytesPerSecond:
       return cache.budget.amount;
     case BudgetSpec::Kind::kShareOfTraffic:
@@ -40,8 +27,8 @@ double granted_rate(const CacheStats& cache) {
 
 VolumeCounters Snapshot::totals() const {
   VolumeCounters sum;
-  for (const VolumeStats& volume : detached) add_counters(sum, volume.counters);
-  for (const VolumeStats& volume : cache.volumes) add_counters(sum, volume.counters);
+  for (const VolumeStats& volume : detached) sum += volume.counters;
+  for (const VolumeStats& volume : cache.volumes) sum += volume.counters;
   return sum;
 }
 
@@ -54,11 +41,12 @@ std::vector<DiskUsage> Snapshot::disks() const {
 }
 
 Bytes Snapshot::dirty_limit() const {
-  return {static_cast<uint64_t>(max_dirty_share * amount_of(cache.layout.data_size()))};
+  return {static_cast<uint64_t>(max_dirty_share * amount_of(cache.data_size))};
 }
 
 double Snapshot::epbpd() const {
-  const double container_days = cache.layout.data_containers * to_seconds(cache.uptime) / 86400;
+  const double container_days =
+      static_cast<double>(cache.data_containers) * to_seconds(cache.uptime) / 86400;
   return container_days > 0 ? static_cast<double>(cache.flash.erasures) / container_days : 0;
 }
 
@@ -84,7 +72,7 @@ std::optional<LifeProjection> Snapshot::projected_life() const {
   if (health && health->percentage_used > 0) {
     return project(spent * 100 / health->percentage_used, spent, "smart");
   }
-  return project(amount_of(cache.layout.data_size()) * kAssumedDriveWrites,
+  return project(amount_of(cache.data_size) * kAssumedDriveWrites,
                  amount_of(cache.lifetime_written), "assumed");
 }
 

@@ -19,6 +19,11 @@ struct LifeProjection {
   std::string_view basis;  ///< "rating", "smart" or "assumed", as docs/metrics.md defines them.
 };
 
+struct DriveReading {
+  Duration stall{0};  ///< For how long it has not answered.
+  std::optional<NvmeReading> nvme;
+};
+
 /// All that `status` and /metrics show, as copied on the I/O thread at one moment.
 struct Snapshot {
   CacheStats cache;
@@ -26,8 +31,8 @@ struct Snapshot {
   /// The counts of volumes that were detached, so that totals never fall.
   std::vector<VolumeStats> detached;
   std::map<std::string, DiskHealth> disk_health;  ///< By the name of the volume.
-  Duration flash_stall{0};                        ///< For how long the SSD has not answered.
-  Duration state_stall{0};                        ///< The same for the state directory.
+  std::map<std::string, DriveReading> drives;  ///< By the name of the SSD, for those that are open.
+  Duration state_stall{0};  ///< For how long the state directory has not answered.
   FrontEndStats front_ends;
   std::vector<std::string> nbd_addresses;
   std::optional<std::string> metrics_address;
@@ -37,7 +42,7 @@ struct Snapshot {
   Bytes memory_needed;
   std::optional<Bytes> endurance;
   std::optional<PreloadProgress> preload;
-  std::optional<NvmeReading> nvme;
+  std::optional<NvmeReading> nvme;  ///< Of a cache with one SSD.
 
   [[nodiscard]] VolumeCounters totals() const;
   /// Of every volume, the detached ones too.

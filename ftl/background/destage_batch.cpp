@@ -34,10 +34,8 @@ DestageBatch::DestageBatch(Context& context, Journal& journal, VolumeTable& volu
       turn_ended_(context.loop) {}
 
 Task<BatchFigures> DestageBatch::run(DestagePlan& plan, DestageFailures& failures) {
-  if (!buffers_) {
-    const Bytes share = kBufferSize / std::max<size_t>(1, volumes_.bound().size());
-    buffers_.emplace(context_.loop, std::max(share, blocks_to_bytes(kChunkBlocks)));
-  }
+  if (!buffers_)
+    buffers_.emplace(context_.loop, buffer_size(context_.shape, volumes_.bound().size()));
   failures_ = &failures;
   figures_ = {};
   failing_ = {};

@@ -3,6 +3,7 @@
 #include <optional>
 #include <vector>
 
+#include <algorithm>
 #include "ftl/background/destage_planner.h"
 #include "ftl/background/dirty_limit.h"
 #include "ftl/common/context.h"
@@ -30,8 +31,10 @@ struct DestageFailures {
 /// and with one flush. Only then do the blocks count as clean. One batch runs at a time.
 class DestageBatch {
  public:
-  /// The volumes share this much, but each has at least kChunkBlocks.
-  static constexpr Bytes kBufferSize = 3_MiB;
+  /// Of one volume. The volumes of all shards share 3 MiB, but each can hold one step.
+  static Bytes buffer_size(const CacheShape& shape, size_t volumes) {
+    return shape.share_of(3_MiB / std::max<size_t>(1, volumes), blocks_to_bytes(kChunkBlocks));
+  }
 
   DestageBatch(Context& context, Journal& journal, VolumeTable& volumes, Catalog& catalog,
                FlashReader& reader, Volume& volume);

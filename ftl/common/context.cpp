@@ -34,7 +34,8 @@ CacheShape Context::shape_of(const Layout& layout, const CacheOptions& options,
                       .slots_per_container = layout.slots_per_container(),
                       .max_streams = streams,
                       .dram_frames = static_cast<uint32_t>(
-                          std::min<uint64_t>(options.dram.count / kBlockSize, INT32_MAX))};
+                          std::min<uint64_t>(options.dram.count / kBlockSize, INT32_MAX)),
+                      .shards = options.part.shards};
   if (options.read_around && options.policy.reads_around) {
     // With its index and the buffers that the disks read into, this comes to 64 MiB.
     constexpr Bytes kMostWaiting = 56_MiB;

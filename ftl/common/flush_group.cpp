@@ -19,6 +19,10 @@ Task<Status> FlushGroup::flush(uint64_t failures_before) {
       ++failures_;
       last_failure_ = status;
     }
+    if (!status.ok() && status.code() != kGivenUp) {
+      ++losses_;
+      last_loss_ = status;
+    }
     finished_signal_.notify_all();
   }
   co_return failures_ == failures_before ? Status() : last_failure_;

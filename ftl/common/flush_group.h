@@ -15,6 +15,9 @@ class FlushGroup {
 
   /// Take this before writing, and give it to flush().
   [[nodiscard]] uint64_t failures() const { return failures_; }
+  /// The failures that may have lost writes, which is all but those given up, and the last of them.
+  [[nodiscard]] uint64_t losses() const { return losses_; }
+  const Status& last_loss() const { return last_loss_; }
   [[nodiscard]] uint64_t flushes() const { return finished_; }
   /// The writes that have finished by now are covered once flushes() reaches this.
   [[nodiscard]] uint64_t next_flush() const { return started_ + 1; }
@@ -33,6 +36,8 @@ class FlushGroup {
   uint64_t finished_ = 0;
   uint64_t failures_ = 0;
   Status last_failure_;
+  uint64_t losses_ = 0;
+  Status last_loss_;
   Instant last_ended_;
   Duration last_took_{0};
 };

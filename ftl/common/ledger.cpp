@@ -70,8 +70,14 @@ std::string copy_text(const std::string& identity, const RecordCopy& copy) {
       kRecordTitle, raw(entry.cache), entry.may_be_dirty, entry.missed_writes,
       on_one_line(identity), copy.generation, entry.epoch);
   if (entry.volume) body += fmt::format("volume {}\n", uint64_t{raw(*entry.volume)});
-  for (const LogProgress log : entry.reached) {
-    body += fmt::format("log {} {}\n", log.epoch, log.pages);
+  for (size_t i = 0; i < entry.reached.size(); ++i) {
+    body += fmt::format("log {} {}", entry.reached[i].epoch, entry.reached[i].pages);
+    if (i < entry.shards.size()) {
+      const LedgerEntry::Shard& shard = entry.shards[i];
+      body += fmt::format(" {:d} {:d} {} {}", shard.may_be_dirty, shard.missed_writes, shard.epoch,
+                          shard.volume ? raw(*shard.volume) + 1 : 0);
+    }
+    body += '\n';
   }
   std::string text = with_checksum_line(body);
   TENURE_CHECK(entry.reached.size() <= Ledger::kMaxLogs && text.size() < kCopySize);
@@ -91,6 +97,13 @@ void apply_record_line(std::string_view key, std::string_view value, RecordCopy&
   if (key == "log" && entry.reached.size() < Ledger::kMaxLogs) {
     const uint64_t epoch = take_number(value);
     entry.reached.push_back({epoch, take_number(value)});
+    if (value.empty()) return;
+    LedgerEntry::Shard& shard = entry.shards.emplace_back();
+    shard.may_be_dirty = take_number(value) != 0;
+    shard.missed_writes = take_number(value) != 0;
+    shard.epoch = take_number(value);
+    if (const uint64_t volume = take_number(value))
+      shard.volume = static_cast<VolumeId>(volume - 1);
   }
 }
 

@@ -8,6 +8,7 @@
 #include <string_view>
 #include <vector>
 
+#include <algorithm>
 #include "base/block_key.h"
 #include "base/result.h"
 #include "ftl/format/page.h"
@@ -39,8 +40,25 @@ struct LedgerEntry {
   /// For each log of the cache, how far it must have come to hold all that clients were promised.
   std::vector<LogProgress> reached;
 
+  /// For a cache of several shards, each one's own flags, in the order of `reached`. The flags
+  /// above then say whether any may be dirty, and whether all missed writes.
+  struct Shard {
+    bool may_be_dirty = false;
+    bool missed_writes = false;
+    std::optional<VolumeId> volume;
+    uint64_t epoch = 0;
+
+    bool operator==(const Shard&) const = default;
+  };
+  std::vector<Shard> shards;
+
   /// Whether the disk has everything and has gone on without the cache.
   [[nodiscard]] bool is_released() const { return missed_writes && !may_be_dirty; }
+  /// Whether it was released by a detach, and not by the cache's failure.
+  [[nodiscard]] bool is_parted() const {
+    return is_released() && !volume &&
+           std::ranges::none_of(shards, [](const Shard& each) { return each.volume.has_value(); });
+  }
   /// The entry once the operator has given the cache up. It has no epoch, so that it holds even if
   /// the cache has run since with another ledger, and no volume, so that any disk may follow.
   [[nodiscard]] LedgerEntry parted() const {

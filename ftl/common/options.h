@@ -9,6 +9,7 @@
 #include "base/budget_spec.h"
 #include "base/disk_cost.h"
 #include "base/mode.h"
+#include "ftl/format/shard_table.h"
 #include "io/device.h"
 #include "io/disk_survey.h"
 #include "policies/registry.h"
@@ -19,6 +20,14 @@ namespace tenure {
 struct Backing {
   std::string name;
   Device* device = nullptr;
+};
+
+/// Which part of a cache one engine is.
+struct CachePart {
+  uint32_t shards = 1;
+  Bytes stripe =
+      ShardTable::kDefaultStripe;  ///< An engine reads nothing beyond a request's stripes.
+  std::function<bool(uint64_t block)> owns = [](uint64_t /*block*/) { return true; };
 };
 
 struct CacheOptions {
@@ -55,6 +64,7 @@ struct CacheOptions {
   bool forget_missing = false;
   /// Open a cache whose device takes no more writes, out of service, to write its dirty data out.
   bool accept_read_only = false;
+  CachePart part;  ///< Set by Cache.
 };
 
 /// A range of one volume.

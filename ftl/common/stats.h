@@ -11,7 +11,6 @@
 #include "base/disk_work.h"
 #include "base/mode.h"
 #include "ftl/common/options.h"
-#include "ftl/format/layout.h"
 #include "ftl/format/page.h"
 #include "policies/policy.h"
 
@@ -42,6 +41,8 @@ struct VolumeCounters {
   Bytes destaged_bytes;
   uint64_t disk_errors = 0;
   uint64_t client_errors = 0;
+
+  VolumeCounters& operator+=(const VolumeCounters& more);
 };
 
 /// What is wrong with a volume's dirty data and record. Over parts of a volume, the amounts add up,
@@ -49,7 +50,8 @@ struct VolumeCounters {
 struct VolumeTrouble {
   Bytes unwritable;  ///< Dirty data that the last pass failed to write, with `write_error`.
   std::string write_error;
-  Bytes damaged;  ///< Dirty data that could not be read from flash.
+  Bytes damaged;   ///< Dirty data that could not be read from flash.
+  Bytes stranded;  ///< Dirty data that is only on an SSD that has failed.
   Duration dirty_age{0};
   std::string ledger_error;  ///< Of the last attempt to update its record.
 };
@@ -66,7 +68,8 @@ struct VolumeStats {
   bool flush_failed = false;  ///< The disk lost a flush, and every FLUSH fails until a restart.
   VolumeTrouble trouble;
   VolumeCounters counters;
-  DiskUsage disk;  ///< Since the start of the process.
+  DiskUsage disk;  ///< Since the cache has opened.
+  DiskWork disk_work_of_start;
 };
 
 /// Counts since the start of the process.
@@ -79,6 +82,7 @@ struct FlashCounters {
   uint64_t checkpoints = 0;
   uint64_t io_errors = 0;
   uint64_t checksum_errors = 0;
+  uint64_t repaired_blocks = 0;  ///< From the other copy of a mirror.
   uint64_t evicted_blocks = 0;
   uint64_t dram_block_hits = 0;
   uint64_t ram_overwrites = 0;      ///< Writes that replaced a block before it reached flash.
@@ -104,10 +108,21 @@ struct ReadAroundStats {
 
 /// The outcome of writing dirty data to the disks.
 struct WriteOutReport {
+  static constexpr size_t kMaxFailed = 1000;
+
   Status status;
   Bytes written;
   std::vector<VolumeExtent> failed;  ///< Still dirty; merged, sorted, and at most 1,000.
 };
+
+struct DetachReport {
+  WriteOutReport write_out;  ///< Its status is an error if the volume is still attached.
+  Status aftermath;          ///< What went wrong once the volume could no longer stay attached.
+  Bytes lost;                ///< Dirty data that a forced detach gave up.
+};
+
+/// Adds `more` to a sorted list, and joins neighbours.
+void merge_extents(std::vector<VolumeExtent>& list, const std::vector<VolumeExtent>& more);
 
 /// What the last start found.
 struct RecoveryStats {
@@ -121,12 +136,38 @@ struct RecoveryStats {
   Duration took{0};
 };
 
+/// One cache device. The two of a mirror have the same figures, but for their state and errors.
+struct SsdStats {
+  /// The worst of its slices. A stale one is the copy of a mirror that has yet to be rebuilt.
+  enum class State : uint8_t { kInService, kStale, kFailed };
+  static constexpr std::array<std::string_view, 3> kStateNames = {"in_service", "stale", "failed"};
+
+  std::string name;
+  size_t member = 0;
+  State state = State::kInService;
+  std::string failure;
+  double share = 0;        ///< Of the stripes.
+  bool held_back = false;  ///< It admits less, for being ahead in wear.
+  Bytes data_size;
+  Bytes dirty;
+  Bytes written;  ///< Since the start of the process, as are the counts below.
+  uint64_t erasures = 0;
+  uint64_t io_errors = 0;
+  uint64_t checksum_errors = 0;
+  Bytes lifetime_written;
+};
+
 struct CacheStats {
   CacheId id{};
-  Layout layout;
+  Bytes data_size;
+  Bytes container_size;
+  uint64_t data_containers = 0;
+  size_t shards = 1;
+  size_t threads = 1;
+  bool mirrored = false;
   Mode mode = Mode::kWriteThrough;
   std::string policy;
-  bool flash_failed = false;  ///< The cache is out of service until a restart.
+  bool flash_failed = false;  ///< All of the cache is out of service until a restart.
   std::string flash_failure;  ///< Why.
   Duration uptime{0};
   Bytes cached;
@@ -147,6 +188,7 @@ struct CacheStats {
   FlashCounters flash;
   ReadAroundStats read_around;
   RecoveryStats recovery;
+  std::vector<SsdStats> ssds;
   std::vector<VolumeStats> volumes;
   std::vector<PolicyGauge> policy_gauges;
 };

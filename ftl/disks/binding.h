@@ -18,7 +18,13 @@ struct Binding {
   /// Whether a clean block may stay, as far as Trust::kAll goes.
   [[nodiscard]] bool vouches_for(Slot slot, BlockKey key) const;
   /// The volume has no disk, and stays in the cache as it is.
-  [[nodiscard]] bool is_absent() const { return disk.device == nullptr && trust != Trust::kNothing; }
+  [[nodiscard]] bool is_absent() const {
+    return disk.device == nullptr && trust != Trust::kNothing;
+  }
+
+  [[nodiscard]] const std::string& identity() const {
+    return disk.device != nullptr ? disk.device->info().identity : record.identity;
+  }
 
   Backing disk;  ///< Without a device, for a volume that is absent or is to be forgotten.
   VolumeRecord record;

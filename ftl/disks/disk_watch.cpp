@@ -53,7 +53,14 @@ DiskWatch::DiskWatch(Context& context, Flash& flash, Journal& journal, Device* d
       last_write_(evidence_.landmarks.size()),
       doze_(context.loop) {}
 
+// Another shard would write its own stripes without withdrawing this one's landmarks.
+void DiskWatch::keep_own(std::vector<Landmark>& landmarks) const {
+  std::erase_if(landmarks,
+                [this](const Landmark& each) { return !context_.options.part.owns(each.block); });
+}
+
 Task<> DiskWatch::reset(DiskEvidence evidence) {
+  keep_own(evidence.landmarks);
   evidence.mark = co_await disk_->write_mark();
   has_marks_ = evidence.mark.has_value();
   evidence_ = std::move(evidence);
@@ -116,6 +123,7 @@ Task<> DiskWatch::survey_again() {
   const DiskSurvey survey = co_await context_.options.survey(*disk_);
   if (is_stopped()) co_return;
   std::vector<Landmark> landmarks = choose_landmarks(disk_->info().size, survey);
+  keep_own(landmarks);
   bool withdrew = evidence_.uuid != survey.uuid;
   for (Landmark& landmark : landmarks) landmark.checksum = evidence_.checksum_of(landmark.block);
   for (const Landmark& old : evidence_.landmarks) {

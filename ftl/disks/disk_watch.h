@@ -62,6 +62,7 @@ class DiskWatch {
   /// False if the disk failed.
   Task<bool> renew(uint64_t quiet_since, bool with_mark);
   Task<> survey_again();
+  void keep_own(std::vector<Landmark>& landmarks) const;
 
   Context& context_;
   Flash& flash_;

@@ -9,21 +9,19 @@
 namespace tenure {
 
 Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk)
-    : disk_(disk != nullptr
-                ? std::make_unique<MeteredDevice>(context.loop, *disk, context.options.disk_cost)
-                : nullptr),
-      intents(context, journal, record),
+    : intents(context, journal, record),
       requests(context.loop),
-      watch(context, flash, journal, disk_.get(), DiskEvidence::decode(record.evidence),
+      watch(context, flash, journal, disk, DiskEvidence::decode(record.evidence),
             {requests, [this] { return journal_.append(this->record()); },
              [this] { return flush(flush_failures()); }}),
       context_(context),
       flash_(flash),
       journal_(journal),
       record_(std::move(record)),
+      disk_(disk),
       ledger_mutex_(context.loop),
       notes_(context, journal, record_.identity) {
-  if (disk_) flushes_.emplace(context.loop, *disk_);
+  if (disk != nullptr) flushes_.emplace(context.loop, *disk);
 }
 
 VolumeRecord Volume::record() const {
@@ -43,8 +41,7 @@ VolumeStats Volume::stats() const {
           .cached = blocks_to_bytes(flash_.failed() ? dirty_blocks : cached_blocks),
           .dirty = blocks_to_bytes(dirty_blocks),
           .flush_failed = lost_client_writes(),
-          .counters = counters,
-          .disk = disk_->usage(bare_disk.work())};
+          .counters = counters};
 }
 
 void Volume::rebind(const std::string& name) {
@@ -118,7 +115,7 @@ LedgerEntry Volume::wanted_ledger_entry() const {
   const bool log_says_dirty = !journal_.is_durable(last_dirty_record);
   return {.cache = context_.id,
           .may_be_dirty = dirty_blocks > 0 || (!failed && (writes_back || log_says_dirty)),
-          .missed_writes = failed || missed_writes};
+          .missed_writes = failed || detached};
 }
 
 Task<Status> Volume::update_ledger() {
@@ -128,7 +125,7 @@ Task<Status> Volume::update_ledger() {
     const LedgerEntry entry = wanted_ledger_entry();
     in_ledger_.reset();
     LedgerEntry stored = entry;
-    stored.volume = id();
+    if (!detached) stored.volume = id();
     stored.epoch = journal_.epoch();
     stored.reached.push_back(journal_.durable_progress());
     ledger_status_ = co_await context_.ledger.store(record_.identity, stored);

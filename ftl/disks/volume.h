@@ -12,11 +12,9 @@
 #include "ftl/disks/disk_watch.h"
 #include "ftl/disks/intent_map.h"
 #include "ftl/disks/progress_notes.h"
-#include "ftl/disks/run_detector.h"
 #include "ftl/ssd/flash.h"
 #include "ftl/ssd/journal.h"
 #include "io/gate.h"
-#include "io/metered_device.h"
 #include "io/mutex.h"
 
 namespace tenure {
@@ -28,8 +26,6 @@ inline Bytes usable_size(const DeviceInfo& disk) {
 
 /// One backing disk, and what the cache knows about it.
 class Volume {
-  std::unique_ptr<MeteredDevice> disk_;  // First, so that every part can be given it.
-
  public:
   /// `disk` is null for a volume that is absent, or is only being forgotten.
   Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord record, Device* disk);
@@ -40,8 +36,9 @@ class Volume {
   [[nodiscard]] bool is_absent() const { return disk_ == nullptr; }
   [[nodiscard]] Device& disk() const { return *disk_; }
   /// What a request to the disk costs, as far as is known now.
-  [[nodiscard]] DiskCost cost() const { return disk_ ? disk_->cost() : DiskCost(); }
-  /// Where the disk's last request ended, and another can begin without a seek.
+  [[nodiscard]] DiskCost cost() const { return disk_ != nullptr ? disk_->cost() : DiskCost(); }
+  /// Where the disk's last request ended, and another can begin without a seek. Other shards move
+  /// it at any time.
   [[nodiscard]] Offset head() const { return disk_->head(); }
   /// A last block that the disk holds only part of is never cached.
   [[nodiscard]] bool is_cacheable(BlockKey key) const {
@@ -93,15 +90,12 @@ class Volume {
   IntentMap intents;
   Gate requests;
   DiskWatch watch;
-  RunDetector read_runs;
-  RunDetector write_runs;
   VolumeCounters counters;
-  DiskMeter bare_disk;  ///< Takes the clients' reads and writes as they come.
   uint64_t cached_blocks = 0;
   uint64_t dirty_blocks = 0;
   LogPosition last_dirty_record{};  ///< What a FLUSH must commit.
   bool closing = false;             ///< Takes no more dirty data.
-  bool missed_writes = false;       ///< Its clean blocks are not to be trusted after a crash.
+  bool detached = false;
 
  private:
   [[nodiscard]] LedgerEntry wanted_ledger_entry() const;
@@ -110,6 +104,7 @@ class Volume {
   Flash& flash_;
   Journal& journal_;
   VolumeRecord record_;
+  Device* disk_;
   std::optional<FlushGroup> flushes_;
   uint64_t client_writes_begun_ = 0;
   uint64_t client_writes_ended_ = 0;

@@ -57,6 +57,7 @@ struct Engine {
   BufferPool fills;          ///< For disk reads that span cached blocks. Never waited for.
   Gate detaches;
   RecoveryStats recovery;
+  uint64_t reads = 0;
 
  private:
   void on_flash_failure();

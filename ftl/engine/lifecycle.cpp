@@ -45,10 +45,7 @@ Task<Status> record_start(Engine& engine, const Binding& binding) {
   if (!binding.first_entry) co_return Status();
   LedgerEntry entry = *binding.first_entry;
   entry.epoch = engine.journal.epoch();
-  const std::string& identity = binding.disk.device != nullptr
-                                    ? binding.disk.device->info().identity
-                                    : binding.record.identity;
-  co_return co_await engine.context.ledger.store(identity, entry);
+  co_return co_await engine.context.ledger.store(binding.identity(), entry);
 }
 
 /// The outcome of a step that writes to the cache device, as far as the start is concerned.
@@ -165,7 +162,7 @@ Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Bin
   co_return Status();
 }
 
-Task<Status> stop_engine(Engine& engine) {
+Task<Status> quiesce_engine(Engine& engine) {
   co_await engine.detaches.close();
   for (Volume* volume : engine.volumes.bound()) volume->closing = true;
   engine.context.progress.notify_all();
@@ -191,10 +188,13 @@ Task<Status> stop_engine(Engine& engine) {
   static_cast<void>(co_await engine.appender.make_durable(Appender::Which::kAll));
   static_cast<void>(co_await engine.journal.commit(engine.journal.reserve_position()));
   co_await end_tasks(engine);
+  co_return status;
+}
 
+Task<Status> close_engine(Engine& engine) {
   TaskGroup disks(engine.context.loop);
   for (Volume* volume : engine.volumes.bound()) disks.spawn(settle_disk(engine, *volume));
-  status.update(co_await disks.join());
+  Status status = co_await disks.join();
   if (!engine.flash.failed()) {
     log_learned_state(engine);
     const Status finished = co_await engine.journal.finish();

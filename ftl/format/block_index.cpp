@@ -1,24 +1,95 @@
 #include "ftl/format/block_index.h"
 
+#include <algorithm>
+#include <utility>
+
 #include "base/result.h"
 
 namespace tenure {
 
+// Nine tenths full at most. A small index has room to spare, which saves it all moves.
+uint64_t BlockIndex::bucket_count(uint64_t slots) {
+  return (slots + slots / 9 + std::min<uint64_t>(slots, 1U << 16U)) / kWays + 2;
+}
+
+BlockIndex::BlockIndex(uint64_t slots)
+    : entries_(slots),
+      buckets_(bucket_count(slots)),
+      link_bits_(static_cast<unsigned>(std::bit_width(slots))),
+      link_mask_(static_cast<uint32_t>((uint64_t{1} << link_bits_) - 1)) {}
+
 BlockIndex::Entry& BlockIndex::insert(Slot slot, BlockKey key, SectorMask valid) {
   Entry& entry = (*this)[slot];
   TENURE_CHECK(!entry.used());
-  uint32_t& head = heads_[bucket(key)];
-  entry = {.key_bits = key.bits(), .valid = valid, .next = head};
-  head = raw(slot) + 1;
+  entry = {.key_bits = key.bits(), .valid = valid};
+  const Home home = home_of(key);
+  const uint32_t value = home.tag | (raw(slot) + 1);
+  if (!place(home, value)) displace(home, value);
   return entry;
+}
+
+// Into the emptier of the two buckets.
+bool BlockIndex::place(const Home& home, uint32_t value) {
+  const uint32_t free = cells_with(home, UINT32_MAX, 0);
+  if (free == 0) return false;
+  uint32_t first = free & ((1U << kWays) - 1);
+  for (uint32_t second = free >> kWays; first != 0 && second != 0; second &= second - 1)
+    first &= first - 1;
+  cell_at(home, first != 0 ? std::countr_zero(free) : std::bit_width(free) - 1) = value;
+  return true;
+}
+
+// Each round looks at several residents at once, so that their cache misses overlap. If none can
+// move to its other bucket, one gives way all the same, and looks for a cell in the next round.
+void BlockIndex::displace(Home home, uint32_t value) {
+  constexpr int kRounds = 100;
+  constexpr int kTriedAtOnce = 4;
+  const auto key_in = [this](uint32_t cell) { return entries_[(cell & link_mask_) - 1].key(); };
+  for (int round = 0; round < kRounds; ++round) {
+    const uint64_t start = random_();
+    std::array<uint32_t*, kTriedAtOnce> residents{};
+    for (int i = 0; i < kTriedAtOnce; ++i) {
+      residents[i] =
+          &cell_at(home, static_cast<int>((start + i * 2 * kWays / kTriedAtOnce) % (2 * kWays)));
+      prefetch(key_in(*residents[i]));
+    }
+    for (uint32_t* resident : residents) {
+      if (!place(home_of(key_in(*resident)), *resident)) continue;
+      *resident = value;
+      return;
+    }
+    std::swap(value, *residents[0]);
+    home = home_of(key_in(value));
+  }
+  overflow_.push_back(Slot{(value & link_mask_) - 1});
+}
+
+std::optional<Slot> BlockIndex::find_in_overflow(BlockKey key) const {
+  for (const Slot slot : overflow_) {
+    if ((*this)[slot].key() == key) return slot;
+  }
+  return std::nullopt;
+}
+
+void BlockIndex::unlink(Slot slot) {
+  const Home home = home_of((*this)[slot].key());
+  const uint32_t ways = cells_with(home, link_mask_, raw(slot) + 1);
+  if (ways != 0) {
+    cell_at(home, std::countr_zero(ways)) = 0;
+  } else {
+    TENURE_CHECK(std::erase(overflow_, slot) == 1);
+  }
+}
+
+void BlockIndex::make_shadow(Slot slot) {
+  unlink(slot);
+  (*this)[slot].shadow = true;
 }
 
 void BlockIndex::erase(Slot slot) {
   Entry& entry = (*this)[slot];
   TENURE_CHECK(entry.used());
-  uint32_t* link = &heads_[bucket(entry.key())];
-  while (*link != raw(slot) + 1) link = &entries_[*link - 1].next;
-  *link = entry.next;
+  if (!entry.shadow) unlink(slot);
   entry = {};
 }
 

@@ -76,11 +76,13 @@ inline bool PayloadBuilder::extend_run(uint8_t type, Slot slot, size_t size) {
 }
 
 bool PayloadBuilder::add(const PutRecord& record) {
-  if (!extend_run(kPutType, record.slot, kPutEntrySize)) return false;
-  FieldWriter out = take(kPutEntrySize);
+  const size_t size = kPutEntrySize + (record.unflushed ? sizeof *record.unflushed : 0);
+  if (!extend_run(kPutType, record.slot, size)) return false;
+  FieldWriter out = take(size);
   out.put(record.key.bits() | uint64_t{raw(~record.valid)} << BlockKey::kBits |
           (record.unflushed ? kUnflushedKeyBit : 0) | (record.dirty ? kDirtyKeyBit : 0));
   out.put(record.checksum);
+  if (record.unflushed) out.put(*record.unflushed);
   return true;
 }
 
@@ -165,18 +167,34 @@ std::optional<Record> PayloadParser::next() {
   return record;
 }
 
+std::span<const PutRecord> PayloadParser::rest_of_run(PutRun& room) {
+  size_t count = 0;
+  while (run_left_ > 0 && count < room.size()) {
+    room[count] = next_put();
+    if (malformed()) break;
+    ++count;
+  }
+  return std::span(room).first(count);
+}
+
 Record PayloadParser::next_of_run() {
+  if (run_type_ == kPutType) return next_put();
   const Slot slot{run_slot_++};
   --run_left_;
   if (run_type_ == kDropType) return DropRecord{slot};
-  if (run_type_ == kCleanType) return CleanRecord{slot};
+  return CleanRecord{slot};
+}
+
+inline PutRecord PayloadParser::next_put() {
+  const Slot slot{run_slot_++};
+  --run_left_;
   const auto word = in_.get<uint64_t>();
-  const PutRecord put{.slot = slot,
-                      .key = BlockKey::from_bits(word),
-                      .dirty = (word & kDirtyKeyBit) != 0,
-                      .checksum = in_.get<uint32_t>(),
-                      .valid = ~SectorMask{static_cast<uint8_t>(word >> BlockKey::kBits)},
-                      .unflushed = (word & kUnflushedKeyBit) != 0};
+  PutRecord put{.slot = slot,
+                .key = BlockKey::from_bits(word),
+                .dirty = (word & kDirtyKeyBit) != 0,
+                .checksum = in_.get<uint32_t>(),
+                .valid = ~SectorMask{static_cast<uint8_t>(word >> BlockKey::kBits)}};
+  if ((word & kUnflushedKeyBit) != 0) put.unflushed = in_.get<uint32_t>();
   malformed_ |= put.valid == SectorMask::kNone;
   return put;
 }

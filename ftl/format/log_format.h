@@ -62,7 +62,9 @@ struct PutRecord {
   bool dirty = false;
   uint32_t checksum = 0;
   SectorMask valid = SectorMask::kAll;
-  bool unflushed = false;  ///< The data becomes durable by the same flush as this record.
+  /// Set if the data becomes durable by the same flush as this record: its content_hash(), by which
+  /// recovery tells it from what the slot held before.
+  std::optional<uint32_t> unflushed;
 };
 
 /// The slot holds nothing.
@@ -130,7 +132,7 @@ unsigned intent_region_shift(Bytes volume_size);
 /// Packs records into one page's payload. Records of one kind for consecutive slots share a head.
 class PayloadBuilder {
  public:
-  /// Room that is enough for any one record about a slot or a container.
+  /// Room that is enough for any one record of a checkpoint about a slot or a container.
   static constexpr size_t kSmallRecordSize = 19;
 
   // Each returns false, and adds nothing, if the record does not fit.
@@ -171,10 +173,15 @@ class PayloadParser {
 
   /// Nothing at the end, or at the first record that makes no sense.
   std::optional<Record> next();
+  /// After next() has given a Put: takes the others of its run, which is far quicker than one by
+  /// one.
+  using PutRun = std::array<PutRecord, kPagePayloadSize / 12>;
+  std::span<const PutRecord> rest_of_run(PutRun& room);
   [[nodiscard]] bool malformed() const { return malformed_ || in_.overran(); }
 
  private:
   Record next_of_run();
+  PutRecord next_put();
   std::optional<Record> parse(uint8_t type);
   VolumeId parse_volume_id();
   VolumeRecord parse_volume(bool has_evidence);

@@ -12,9 +12,16 @@ bool replay(LogImage& image, const DropRecord& drop) {
 }
 
 bool replay(LogImage& image, const PutRecord& put) {
-  if (!replay(image, DropRecord{put.slot})) return false;
-  if (const std::optional<Slot> replaced = image.index.find(put.key)) image.index.erase(*replaced);
-  BlockIndex::Entry& entry = image.index.insert(put.slot, put.key, put.valid);
+  if (raw(put.slot) >= image.index.slots()) return false;
+  BlockIndex::Entry& entry = image.index[put.slot];
+  // A checkpoint mostly repeats what is known.
+  if (!entry.used() || entry.key() != put.key) {
+    if (entry.used()) image.index.erase(put.slot);
+    if (const std::optional<Slot> replaced = image.index.find(put.key))
+      image.index.erase(*replaced);
+    image.index.insert(put.slot, put.key);
+  }
+  entry.valid = put.valid;
   entry.logged = true;
   entry.dirty = put.dirty;
   entry.value = put.checksum;
@@ -70,9 +77,17 @@ bool replay(LogImage& image, const PolicyStateRecord& piece) {
 
 bool LogImage::apply(std::span<const std::byte> payload) {
   PayloadParser parser(payload);
+  PayloadParser::PutRun room;
   while (const std::optional<Record> record = parser.next()) {
     if (!std::visit([this](const auto& each) { return replay(*this, each); }, *record)) {
       return false;
+    }
+    if (!std::holds_alternative<PutRecord>(*record)) continue;
+    const std::span<const PutRecord> puts = parser.rest_of_run(room);
+    constexpr size_t kAhead = 16;
+    for (size_t i = 0; i < puts.size() + kAhead; ++i) {
+      if (i < puts.size()) index.prefetch(puts[i].key);
+      if (i >= kAhead && !replay(*this, puts[i - kAhead])) return false;
     }
   }
   return !parser.malformed();

@@ -30,6 +30,12 @@ struct LogImage {
     uint64_t dirty = 0;
   };
 
+  /// A block that counts, and that a copy of a mirror may lack.
+  struct Uneven {
+    Offset offset;
+    size_t good_copy = 0;
+  };
+
   Layout layout;
   Device* flash = nullptr;  ///< Where it was read from, and where its blocks are.
   BlockIndex index;
@@ -45,6 +51,7 @@ struct LogImage {
   uint64_t repaired_pages = 0;
   uint64_t lost_pages = 0;
   Bytes bytes_read;
+  std::vector<Uneven> uneven;
 };
 
 }  // namespace tenure

@@ -14,7 +14,7 @@
 namespace tenure {
 namespace {
 
-constexpr uint64_t kReadPages = 64;
+constexpr uint64_t kReadPages = 256;
 // More unreadable pages than this mean a failing device, which may come back, and not damage.
 constexpr uint64_t kMaxUnreadablePages = 32;
 
@@ -22,6 +22,7 @@ struct FoundPage {
   PageHeader header;
   std::vector<std::byte> payload;
   bool repaired = false;
+  size_t copy = 0;
 };
 
 class LogReader {
@@ -142,16 +143,26 @@ class LogReader {
         Result<Bytes> fill = co_await flash_.zone_fill(Offset{offset.value - within.count});
         if (fill.ok() && *fill <= within) co_return false;
       }
-      const Status status = co_await flash_.read(offset, block);
-      image_.bytes_read += blocks_to_bytes(1);
-      if (status.ok() && crc32c(block) != put.checksum) {
+      std::optional<size_t> intact;
+      size_t differing = 0;
+      for (size_t copy = 0; copy < flash_.copies(); ++copy) {
+        const Status status = co_await flash_.read_copy(copy, offset, block);
+        image_.bytes_read += blocks_to_bytes(1);
+        if (status.ok() && content_hash(block) == put.unflushed) {
+          intact = copy;
+        } else if (status.ok()) {
+          ++differing;
+        }
+      }
+      if (differing > 0 && !intact) {
         log_warning(
             "the last commit to {} lacks its data for offset {}, as a crash during a flush leaves "
             "it; it is undone",
             flash_.info().name, put.key.offset().value);
         co_return false;
       }
-      unreadable |= !status.ok();
+      if (intact && flash_.copies() > 1) image_.uneven.push_back({offset, *intact});
+      unreadable |= !intact;
     }
     if (unreadable) image_.lost_pages = 1;
     co_return true;
@@ -257,18 +268,30 @@ class LogReader {
     co_return Status();
   }
 
+  // Of a mirror's copies the newest valid page counts, as if they were one device.
   Task<Status> read_pages(uint64_t first, uint64_t count) {
-    const Status status =
-        co_await flash_.read(layout_.page_offset(first), buffer_.span().first(count * kBlockSize));
-    image_.bytes_read += blocks_to_bytes(count);
-    if (status.ok()) {
-      for (uint64_t i = 0; i < count; ++i) take_page(first + i, page_at(buffer_.span(), i));
-    } else if (count > 1) {
-      for (uint64_t i = 0; i < count; ++i) TENURE_CO_TRY(read_pages(first + i, 1));
-    } else {
-      co_return note_unreadable(first, status);
+    Status failure;
+    std::vector<size_t> agreeing(count);
+    size_t answered = 0;
+    for (size_t copy = 0; copy < flash_.copies(); ++copy) {
+      const Status status = co_await flash_.read_copy(copy, layout_.page_offset(first),
+                                                      buffer_.span().first(count * kBlockSize));
+      image_.bytes_read += blocks_to_bytes(count);
+      failure.update(status);
+      answered += status.ok() ? 1 : 0;
+      for (uint64_t i = 0; i < count && status.ok(); ++i)
+        take_page(first + i, page_at(buffer_.span(), i), copy, agreeing[i]);
     }
-    co_return Status();
+    if (!failure.ok() && count > 1) {
+      for (uint64_t i = 0; i < count; ++i) pages_.erase(first + i);
+      for (uint64_t i = 0; i < count; ++i) TENURE_CO_TRY(read_pages(first + i, 1));
+      co_return Status();
+    }
+    for (uint64_t i = 0; i < count; ++i) {
+      if (agreeing[i] == 0 || agreeing[i] == flash_.copies()) continue;
+      image_.uneven.push_back({layout_.page_offset(first + i), pages_.at(first + i).copy});
+    }
+    co_return answered == 0 ? note_unreadable(first, failure) : Status();
   }
 
   Status note_unreadable(uint64_t page, const Status& error) {
@@ -276,7 +299,8 @@ class LogReader {
     return unreadable_.size() > kMaxUnreadablePages ? error : Status();
   }
 
-  void take_page(uint64_t position, Page bytes) {
+  /// `agreeing` counts the copies that have the page that is kept.
+  void take_page(uint64_t position, Page bytes, size_t copy, size_t& agreeing) {
     const std::optional<LogPage> page = decode_log_page(bytes);
     if (!page || page->header.cache != id_) return;
     const PageHeader& header = page->header;
@@ -286,7 +310,12 @@ class LogReader {
       newest_ = header;
     }
     if (header.number != position) return;
-    pages_[position] = {header, {page->payload.begin(), page->payload.end()}, page->repaired};
+    if (agreeing > 0 && header.epoch <= pages_[position].header.epoch) {
+      agreeing += header.epoch == pages_[position].header.epoch ? 1 : 0;
+      return;
+    }
+    pages_[position] = {header, {page->payload.begin(), page->payload.end()}, page->repaired, copy};
+    agreeing = 1;
   }
 
   Device& flash_;
@@ -302,6 +331,16 @@ class LogReader {
 };
 
 }  // namespace
+
+Task<Status> even_out_copies(Device& flash, const LogImage& image) {
+  if (image.uneven.empty()) co_return Status();
+  AlignedBuffer block(kBlockSize);
+  for (const LogImage::Uneven& uneven : image.uneven) {
+    TENURE_CO_TRY(flash.read_copy(uneven.good_copy, uneven.offset, block.span()));
+    TENURE_CO_TRY(flash.write(uneven.offset, block.span()));
+  }
+  co_return co_await flash.flush();
+}
 
 Task<Result<std::unique_ptr<LogImage>>> read_log(Device& flash, Superblock superblock) {
   auto image = std::make_unique<LogImage>(superblock.layout);

@@ -12,4 +12,7 @@ namespace tenure {
 /// and writes nothing. Damage is counted in the image; only a device that fails is an error.
 Task<Result<std::unique_ptr<LogImage>>> read_log(Device& flash, Superblock superblock);
 
+/// Gives every copy of a mirror what the image rests on. Call it before the log is written.
+Task<Status> even_out_copies(Device& flash, const LogImage& image);
+
 }  // namespace tenure

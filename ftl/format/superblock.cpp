@@ -32,6 +32,7 @@ void encode_superblock(Page page, const Superblock& superblock) {
   out.put(layout.log_containers);
   out.put(layout.data_containers);
   out.put(superblock.table.mirrored ? kMirrorFeature : 0);
+  out.put(static_cast<uint32_t>(superblock.table.stripe.count));
   out.put(superblock.shard);
   out.put(static_cast<uint16_t>(superblock.table.rows.size()));
   for (const ShardTable::Row& row : superblock.table.rows) {
@@ -56,8 +57,11 @@ Status check_against_device(const Layout& layout, const DeviceInfo& device) {
   }
   if (device.zones && (device.zones->size != layout.container_stride ||
                        device.zones->capacity != layout.container_size)) {
-    return {EINVAL,
-            fmt::format("the cache on {} was made for other zones: format it again, which loses any dirty data", device.name)};
+    return {
+        EINVAL,
+        fmt::format(
+            "the cache on {} was made for other zones: format it again, which loses any dirty data",
+            device.name)};
   }
   return {};
 }
@@ -86,6 +90,7 @@ Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
               device.name, features & ~kKnownFeatures));
     }
     superblock.table.mirrored = (features & kMirrorFeature) != 0;
+    superblock.table.stripe = {in.get<uint32_t>()};
     superblock.shard = in.get<uint16_t>();
     superblock.table.rows.resize(in.get<uint16_t>());
     for (ShardTable::Row& row : superblock.table.rows)
@@ -101,16 +106,12 @@ Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
   return superblock;
 }
 
-// The superblock goes first and durably, so that a half-erased cache is never taken for one.
-Task<Status> erase_cache(Device& flash, Layout layout, std::span<const std::byte> zeroes) {
+Task<Status> erase_cache(Device& flash, Layout layout) {
+  TENURE_CO_TRY(erase_superblock(flash));
   if (!flash.info().zones) {
-    TENURE_CO_TRY(flash.write(Offset{}, zeroes));
-    TENURE_CO_TRY(flash.flush());
     co_return co_await flash.discard(
         {Offset{} + layout.container_stride, layout.device_size() - layout.container_stride});
   }
-  TENURE_CO_TRY(flash.reset_zone(Offset{}));
-  TENURE_CO_TRY(flash.flush());
   for (Bytes at = layout.container_stride; at < layout.device_size();
        at += layout.container_stride) {
     TENURE_CO_TRY(flash.reset_zone(Offset{} + at));
@@ -120,6 +121,14 @@ Task<Status> erase_cache(Device& flash, Layout layout, std::span<const std::byte
 
 }  // namespace
 
+Task<Status> erase_superblock(Device& flash) {
+  const AlignedBuffer zeroes(kSuperblockCopies * kBlockSize);
+  Task<Status> erase =
+      flash.info().zones ? flash.reset_zone(Offset{}) : flash.write(Offset{}, zeroes.span());
+  TENURE_CO_TRY(std::move(erase));
+  co_return co_await flash.flush();
+}
+
 Task<Status> format_cache(Device& flash, Layout layout, CacheId id) {
   return format_cache(flash, {.id = id, .layout = layout});
 }
@@ -127,7 +136,7 @@ Task<Status> format_cache(Device& flash, Layout layout, CacheId id) {
 Task<Status> format_cache(Device& flash, Superblock superblock) {
   const Layout& layout = superblock.layout;
   AlignedBuffer buffer(kSuperblockCopies * kBlockSize);
-  TENURE_CO_TRY(erase_cache(flash, layout, buffer.span()));
+  TENURE_CO_TRY(erase_cache(flash, layout));
 
   const Page first = page_at(buffer.span(), 0);
   const PageHeader header{.cache = superblock.id, .group_size = 1, .stopped = true};
@@ -163,8 +172,9 @@ Task<Status> renew_superblock(Device& flash, Superblock superblock) {
 
 Task<Result<Superblock>> read_superblock(Device& flash) {
   const DeviceInfo& device = flash.info();
-  Status problem(ENODATA,
-                 fmt::format("{} holds no Tenure cache: check the path; `tenure format` makes it one, and erases what it holds", device.name));
+  Status problem(ENODATA, fmt::format("{} holds no Tenure cache: check the path; `tenure format` "
+                                      "makes it one, and erases what it holds",
+                                      device.name));
   Bytes readable = device.size;
   if (device.zones) {
     Result<Bytes> fill = co_await flash.zone_fill(Offset{});
@@ -185,9 +195,10 @@ Task<Result<Superblock>> read_superblock(Device& flash) {
     if (!read.ok()) {
       problem = read;
     } else if (has_magic(page) && state == PageState::kInvalid) {
-      problem = Status(EBADMSG, fmt::format("both superblocks of {} are damaged: detach its disks "
-                                            "by force, which loses their dirty data, then format it again",
-                                            device.name));
+      problem = Status(EBADMSG,
+                       fmt::format("both superblocks of {} are damaged: detach its disks "
+                                   "by force, which loses their dirty data, then format it again",
+                                   device.name));
     } else if (has_magic(page)) {
       good = page;
       lowest_version = std::min(lowest_version, version_of(page));

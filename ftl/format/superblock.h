@@ -21,6 +21,9 @@ struct Superblock {
   uint32_t damaged_copies = 0;        ///< Of the two, as found by read_superblock().
 };
 
+/// The first step of a format, so that a half-erased cache is never taken for one.
+Task<Status> erase_superblock(Device& flash);
+
 /// Makes the device an empty cache, whatever it held. `id` must be random and not 0. If this is
 /// interrupted, the device holds the old cache untouched, no cache, or the new one.
 Task<Status> format_cache(Device& flash, Superblock superblock);

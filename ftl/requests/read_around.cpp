@@ -18,6 +18,7 @@ bool ReadAround::applies_to(const Request& request) {
 ReadAround::ReadAround(const Request& request, Extent missing)
     : engine_(request.engine),
       volume_(request.volume),
+      head_(volume_.head()),
       asked_(BlockRange::touched_by(volume_.id(), request.extent)),
       missed_(BlockRange::touched_by(volume_.id(), missing)) {
   const Miss miss = describe(missing);
@@ -44,12 +45,14 @@ Miss ReadAround::describe(Extent missing) const {
   constexpr uint64_t kReach = ReadAroundPlan::kReach;
   const uint64_t first = missed_.first.block();
   const uint64_t end = first + missed_.count;
-  const uint64_t stripe_end = (end + kStripeBlocks - 1) / kStripeBlocks * kStripeBlocks;
+  // Another shard may own what lies beyond the stripe.
+  const uint64_t stripe = engine_.context.options.part.stripe.count / kBlockSize;
+  const uint64_t stripe_end = (end + stripe - 1) / stripe * stripe;
   const uint64_t limit = std::min(stripe_end, volume_.size().count / kBlockSize);
   // The disk may or may not have a write that is under way, so the read stops short of it.
   const BlockRange wide = {
-      BlockKey(volume_.id(), first - std::min(first % kStripeBlocks, kReach)),
-      std::min(first % kStripeBlocks, kReach) + missed_.count + std::min(limit - end, kReach)};
+      BlockKey(volume_.id(), first - std::min(first % stripe, kReach)),
+      std::min(first % stripe, kReach) + missed_.count + std::min(limit - end, kReach)};
   const BlockRange room = engine_.request_locks.clear_of_writers(wide, missed_);
 
   Miss miss = {.first = missed_.first,
@@ -57,9 +60,9 @@ Miss ReadAround::describe(Extent missing) const {
                .room_before = static_cast<uint32_t>(first - room.first.block()),
                .room_after = static_cast<uint32_t>(room.end_bits() - missed_.end_bits()),
                .cost = volume_.cost()};
-  const Offset head = volume_.head();
-  if (head <= missing.offset && head >= room.first.offset()) {
-    miss.gap = static_cast<uint32_t>(first - head.value / kBlockSize);
+
+  if (head_ <= missing.offset && head_ >= room.first.offset()) {
+    miss.gap = static_cast<uint32_t>(first - head_.value / kBlockSize);
   }
   return miss;
 }
@@ -69,7 +72,7 @@ Miss ReadAround::describe(Extent missing) const {
 Extent ReadAround::grown(Extent missing, const Miss& miss) const {
   const Extent whole = BlockRange::touched_by(volume_.id(), missing).extent();
   const Offset from = miss.gap == plan_.before.blocks
-                          ? volume_.head()
+                          ? head_
                           : Offset{whole.offset.value - uint64_t{plan_.before.blocks} * kBlockSize};
   return {from, whole.end() + blocks_to_bytes(plan_.after.blocks) - from};
 }

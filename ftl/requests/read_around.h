@@ -11,9 +11,6 @@ namespace tenure {
 /// are under no lock, so a write to them never waits.
 class ReadAround final : ReadAroundPolicy::Holdings {
  public:
-  /// A read never grows across a multiple of this, since another shard may own what lies beyond.
-  static constexpr uint64_t kStripeBlocks = 1024;
-
   /// Whether the request may read more than it needs.
   static bool applies_to(const Request& request);
 
@@ -40,6 +37,7 @@ class ReadAround final : ReadAroundPolicy::Holdings {
 
   Engine& engine_;
   Volume& volume_;
+  Offset head_;
   BlockRange asked_;
   BlockRange missed_;
   BlockRange fetched_;

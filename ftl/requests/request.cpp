@@ -2,16 +2,14 @@
 
 namespace tenure {
 
-Request Request::begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind) {
+Request Request::begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind,
+                       Bytes run_before) {
   engine.context.housekeeper_doze.interrupt();
   // Policies count time in accesses, so a container can expire while nothing is being written.
-  if (kind == Access::Kind::kRead && volume.counters.reads % 64 == 0)
+  if (kind == Access::Kind::kRead && ++engine.reads % 64 == 0)
     engine.context.collector_work.notify_one();
-  Bytes run_before;
   if (kind != Access::Kind::kPrefetch) {
     engine.context.budget.earn_for_blocks(BlockRange::touched_by(volume.id(), extent).count);
-    run_before =
-        (kind == Access::Kind::kRead ? volume.read_runs : volume.write_runs).observe(extent);
   }
   return {engine, volume, extent, kind, engine.context.tick(), run_before};
 }

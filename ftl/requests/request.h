@@ -17,8 +17,9 @@ struct Request {
   Instant now;
   Bytes run_before;  ///< Of the sequential run that it continues.
 
-  /// Counts the blocks towards the budget, and notes the request in its volume's runs.
-  static Request begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind);
+  /// Counts the blocks towards the budget.
+  static Request begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind,
+                       Bytes run_before = {});
 
   /// The step that starts at `from`.
   [[nodiscard]] Extent step_at(Offset from) const {

@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <utility>
 
+#include "base/checksum.h"
 #include "base/log.h"
 
 namespace tenure {
@@ -29,9 +30,21 @@ Task<Status> Flash::read(Offset offset, std::span<std::byte> data) {
   co_return status;
 }
 
-Task<Status> Flash::append(Offset offset, std::span<const std::byte> data) {
+Task<Status> Flash::append(Offset offset, std::span<const std::byte> data,
+                           std::optional<Stream> stream) {
   if (failed()) co_return failure_;
-  co_return note(co_await device_.write(offset, data));
+  co_return note(co_await device_.append(offset, data, stream ? raw(*stream) + 1 : 0));
+}
+
+Task<bool> Flash::repair(Offset offset, std::span<std::byte> block, uint32_t checksum) {
+  for (size_t copy = 0; copy < device_.copies() && device_.copies() > 1; ++copy) {
+    const Status status = co_await device_.read_copy(copy, offset, block);
+    if (!status.ok() || crc32c(block) != checksum) continue;
+    // The good copy gets the bytes that it has, so a crash in this write cannot harm it.
+    if (!failed() && note(co_await device_.write(offset, block)).ok()) ++counters.repaired_blocks;
+    co_return true;
+  }
+  co_return false;
 }
 
 Task<Status> Flash::flush() {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <optional>
 
 #include "ftl/common/flush_group.h"
 #include "ftl/common/stats.h"
@@ -17,7 +18,11 @@ class Flash {
   Flash(Loop& loop, Device& device, bool trim, std::function<void()> on_failure);
 
   Task<Status> read(Offset offset, std::span<std::byte> data);
-  Task<Status> append(Offset offset, std::span<const std::byte> data);
+  /// Without a stream, the data is the log's. Each has its own placement on a drive with FDP.
+  Task<Status> append(Offset offset, std::span<const std::byte> data,
+                      std::optional<Stream> stream = {});
+  /// For a block that failed its checksum: finds a good copy on a mirror, and rewrites the bad one.
+  Task<bool> repair(Offset offset, std::span<std::byte> block, uint32_t checksum);
   Task<Status> flush();
   /// Readies a whole container for new appends.
   Task<Status> erase(Extent container);

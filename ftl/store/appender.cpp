@@ -13,7 +13,8 @@ uint32_t slots_per_buffer(const CacheShape& shape) {
 }
 
 size_t buffer_count(const CacheShape& shape) {
-  return std::clamp<size_t>(shape.slots() / 8 / slots_per_buffer(shape), shape.max_streams + 8, 64);
+  return std::clamp<size_t>(shape.slots() / 8 / slots_per_buffer(shape), shape.max_streams + 8,
+                            std::max(shape.max_streams + 8, 64 / shape.shards));
 }
 
 }  // namespace
@@ -155,7 +156,8 @@ Task<> Appender::write(uint32_t number) {
   log_early(number);
   const Status status = co_await flash_.append(
       context_.layout.slot_offset(buffer.first),
-      memory_.span().subspan(position_of(number, buffer.first), buffer.count * kBlockSize));
+      memory_.span().subspan(position_of(number, buffer.first), buffer.count * kBlockSize),
+      containers_[context_.shape.container_of(buffer.first)].stream);
   if (buffer.awaited_by_commit) journal_.data_written(*buffer.awaited_by_commit);
   if (!status.ok()) co_return;  // The buffer stays, and destage takes dirty blocks from it.
 
@@ -231,8 +233,11 @@ Task<> Appender::run() {
 void Appender::log_blocks(Buffer& buffer, bool unflushed) {
   buffer.logged = true;
   for (uint32_t i = 0; i < buffer.count; ++i) {
-    if (catalog_[buffer.first + i].used())
-      catalog_.log(buffer.first + i, buffer.checksums[i], unflushed);
+    const Slot slot = buffer.first + i;
+    if (!catalog_[slot].used()) continue;
+    std::optional<uint32_t> hash;
+    if (unflushed) hash = flash_.holds_data() ? content_hash(find_buffered(slot).value()) : 0;
+    catalog_.log(slot, buffer.checksums[i], hash);
   }
 }
 

@@ -23,7 +23,7 @@ namespace tenure {
 /// client waits for it, at once, so that one flush covers both data and log.
 class Appender {
  public:
-  static constexpr uint32_t kMaxBufferSlots = 64;
+  static constexpr uint32_t kMaxBufferSlots = Catalog::kMaxBufferSlots;
 
   struct Block {
     BlockKey key;

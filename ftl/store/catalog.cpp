@@ -1,6 +1,7 @@
 #include "ftl/store/catalog.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace tenure {
 
@@ -59,7 +60,10 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
     if (moves || !old.captured) generation = old.generation;
     context_.policy->removed(*replaced, copy.key, departure);
     count_dirty(*replaced, -1);
-    old.shadow = *replaced != copy.slot;
+    if (*replaced != copy.slot) {
+      index_.make_shadow(*replaced);
+      shadow_behind(copy.buffer, copy.slot) = replaced;
+    }
   } else {
     if (replaced) drop(*replaced, departure);
     ++volumes_.of(copy.key).cached_blocks;
@@ -83,15 +87,16 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
   context_.policy->placed(copy.slot, copy.key, copy.placement, copy.arrival);
 }
 
-void Catalog::log(Slot slot, uint32_t checksum, bool unflushed) {
+void Catalog::log(Slot slot, uint32_t checksum, std::optional<uint32_t> unflushed) {
   BlockIndex::Entry& entry = index_[slot];
+  const std::optional<Slot> shadow = take_shadow(slot);
   entry.logged = true;
   entry.value = checksum;
   const LogPosition position =
       journal_.append(PutRecord{slot, entry.key(), entry.dirty, checksum, entry.valid, unflushed});
   if (!entry.dirty) return;
   note_dirty_record(entry.key(), position);
-  forget_older_copies(slot, true);
+  forget_shadows(shadow, true);
 }
 
 void Catalog::drop(Slot slot, Departure departure) {
@@ -101,7 +106,7 @@ void Catalog::drop(Slot slot, Departure departure) {
   if (index_[slot].dirty) {
     count_dirty(slot, -1);
     count_run(key, -1);
-    forget_older_copies(slot, false);
+    forget_shadows(take_shadow(slot), false);
   }
   log_drop(slot);
   vacate(slot);
@@ -113,7 +118,7 @@ void Catalog::mark_clean(Slot slot) {
   count_run(entry.key(), -1);
   entry.dirty = false;
   entry.captured = false;
-  forget_older_copies(slot, false);
+  forget_shadows(take_shadow(slot), false);
   if (entry.logged) note_dirty_record(entry.key(), journal_.append(CleanRecord{slot}));
 }
 
@@ -174,10 +179,23 @@ void Catalog::vacate(Slot slot) {
   index_.erase(slot);
 }
 
-void Catalog::forget_older_copies(Slot slot, bool replaced_in_log) {
-  while (const std::optional<Slot> older = index_.older(slot)) {
-    if (!replaced_in_log) log_drop(*older);
-    vacate(*older);
+std::optional<Slot>& Catalog::shadow_behind(uint32_t buffer, Slot slot) {
+  const size_t position = size_t{buffer} * kMaxBufferSlots + raw(slot) % kMaxBufferSlots;
+  if (position >= shadows_.size()) shadows_.resize((size_t{buffer} + 1) * kMaxBufferSlots);
+  return shadows_[position];
+}
+
+std::optional<Slot> Catalog::take_shadow(Slot slot) {
+  if (index_[slot].logged) return std::nullopt;
+  return std::exchange(shadow_behind(index_[slot].value, slot), std::nullopt);
+}
+
+void Catalog::forget_shadows(std::optional<Slot> newest, bool replaced_in_log) {
+  while (newest) {
+    const Slot slot = *newest;
+    newest = take_shadow(slot);
+    if (!replaced_in_log) log_drop(slot);
+    vacate(slot);
   }
 }
 

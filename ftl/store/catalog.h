@@ -2,6 +2,7 @@
 
 #include <array>
 #include <optional>
+#include <vector>
 
 #include "ftl/common/context.h"
 #include "ftl/disks/volume_table.h"
@@ -17,6 +18,9 @@ namespace tenure {
 /// entries marked `logged`.
 class Catalog {
  public:
+  /// A write buffer holds at most this many consecutive slots.
+  static constexpr uint32_t kMaxBufferSlots = 64;
+
   Catalog(Context& context, Journal& journal, Containers& containers, VolumeTable& volumes,
           BlockIndex index)
       : context_(context),
@@ -58,7 +62,7 @@ class Catalog {
   void add(const NewCopy& copy, std::optional<Slot> replaced);
   /// Logs a buffered slot. Its data must be durable on flash or, if `unflushed`, announced with
   /// Journal::share_flush().
-  void log(Slot slot, uint32_t checksum, bool unflushed = false);
+  void log(Slot slot, uint32_t checksum, std::optional<uint32_t> unflushed = std::nullopt);
   /// Forgets a block. If it is dirty, the disk must durably hold it or something newer, or the
   /// operator must have given it up.
   void drop(Slot slot, Departure departure);
@@ -87,7 +91,9 @@ class Catalog {
   void count_run(BlockKey key, int change);
   [[nodiscard]] bool follows_dirty(BlockKey key) const;
   void vacate(Slot slot);
-  void forget_older_copies(Slot slot, bool replaced_in_log);
+  std::optional<Slot>& shadow_behind(uint32_t buffer, Slot slot);
+  std::optional<Slot> take_shadow(Slot slot);
+  void forget_shadows(std::optional<Slot> newest, bool replaced_in_log);
   void log_drop(Slot slot);
   void note_dirty_record(BlockKey key, LogPosition position);
 
@@ -96,6 +102,8 @@ class Catalog {
   Containers& containers_;
   VolumeTable& volumes_;
   BlockIndex index_;
+  /// For each slot of a write buffer, the shadow that it replaced. A logged slot has none.
+  std::vector<std::optional<Slot>> shadows_;
   bool policy_knows_ = false;
   uint64_t dirty_ = 0;
   std::array<DirtyBlocks, kMaxVolumes> dirty_by_volume_{};

@@ -17,7 +17,7 @@ namespace tenure {
 /// is never the only one.
 class DramTier {
  public:
-  static constexpr size_t kBytesPerFrame = kBlockSize + BlockIndex::kBytesPerSlot + 16;
+  static constexpr size_t kBytesPerFrame = kBlockSize + sizeof(BlockIndex::Entry) + 24;
 
   DramTier(Context& context, Flash& flash, Journal& journal, Catalog& catalog, Appender& appender);
 

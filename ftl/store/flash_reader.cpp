@@ -52,9 +52,12 @@ Task<> FlashReader::load_run(std::span<BlockSource> sources, std::span<std::byte
   }
   const ContainerId container = context_.shape.container_of(sources[0].slot);
   for (size_t i = 0; i < sources.size(); ++i) {
-    const bool good =
+    bool good =
         status.ok() && (!flash_.holds_data() || crc32c(block_at(data, i)) == sources[i].checksum);
     if (status.ok() && !good) ++flash_.counters.checksum_errors;
+    if (!good)
+      good = co_await flash_.repair(context_.layout.slot_offset(sources[i].slot), block_at(data, i),
+                                    sources[i].checksum);
     sources[i].state = good ? BlockSource::State::kLoaded : BlockSource::State::kBad;
     containers_.unpin(container);
   }

@@ -29,8 +29,9 @@ WaitingBlocks::WaitingBlocks(Context& context, Flash& flash, Catalog& catalog, A
 
 Bytes WaitingBlocks::memory_needed(const CacheShape& shape) {
   if (shape.read_around_frames == 0) return {};
-  const Bytes frame{kBlockSize + BlockIndex::kBytesPerSlot + sizeof(Entry)};
-  return frame * shape.read_around_frames + fetch_memory(shape);
+  const Bytes frame{kBlockSize + sizeof(Entry)};
+  return frame * shape.read_around_frames + BlockIndex::memory(shape.read_around_frames) +
+         fetch_memory(shape);
 }
 
 bool WaitingBlocks::read(BlockKey key, std::span<std::byte, kBlockSize> into) {

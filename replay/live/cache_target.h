@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "ftl/members.h"
 #include "io/device.h"
 #include "io/loop.h"
 #include "replay/live/target.h"
@@ -15,11 +16,11 @@ inline constexpr const char* kReplayVolume = "tenure-replay";
 /// Throws UsageError if a replay cannot run the policy of these settings.
 void check_replay_policy(const SimCase& settings);
 
-/// Makes `flash` an empty cache with this layout, whatever it held, and opens it in front of
+/// Makes `flash` an empty cache with this plan, whatever it held, and opens it in front of
 /// `disk`. Stopping the target writes dirty data to the disk and leaves an empty cache that is
 /// bound to no disk. The arguments must outlive it. Throws Failure.
-std::unique_ptr<ReplayTarget> open_cache_target(Loop& loop, const Trace& trace,
-                                                const SimCase& settings, Layout layout,
+std::unique_ptr<ReplayTarget> open_cache_target(const std::vector<Loop*>& loops, const Trace& trace,
+                                                const SimCase& settings, const CachePlan& plan,
                                                 Device& flash, Device& disk);
 
 }  // namespace tenure

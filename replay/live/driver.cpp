@@ -37,8 +37,9 @@ CacheCounts counts_since(CacheCounts now, const CacheCounts& before) {
 class ReplayDriver {
  public:
   ReplayDriver(Loop& loop, const Trace& trace, ReplayTarget& target, ReplayPace pace,
-               Verifier* verifier, Progress& progress)
+               Verifier* verifier, Progress& progress, std::optional<size_t> thread)
       : loop_(loop),
+        thread_(thread),
         target_(target),
         pace_(pace),
         verifier_(verifier),
@@ -59,17 +60,28 @@ class ReplayDriver {
     if (registers()) loop_.unregister_memory(buffers_.span());
   }
 
-  Task<Result<ReplayResult>> run() {
-    if (pace_.warm_up > 0) TENURE_CO_TRY(run_phase(pace_.warm_up, std::nullopt));
-    const std::optional<CacheCounts> before = target_.counts();
+  /// Runs the trace on to its `limit`-th request, and counts from nothing.
+  Task<Status> run_phase(uint64_t limit, std::optional<double> speed) {
+    limit_ = limit;
+    speed_ = speed;
+    start_ = loop_.now();
     result_ = ReplayResult();
-    if (pace_.warm_up > 0) result_.disk_in_warm_up = target_.disk_usage().value_or(DiskUsage());
-    TENURE_CO_TRY(run_phase(UINT64_MAX, pace_.speed));
-    if (const auto after = target_.counts(); before && after) {
-      result_.cache = counts_since(*after, *before);
-    }
-    if (verifier_ != nullptr) result_.verified = verified_;
-    co_return std::move(result_);
+    TaskGroup workers(loop_);
+    for (size_t i = 0; i < pace_.depth; ++i) workers.spawn(work(i));
+    co_await workers.wait_for_at_most(0);
+    co_return error_;
+  }
+
+  void add_to(ReplayResult& sum) const {
+    sum.reads.add(result_.reads);
+    sum.writes.add(result_.writes);
+    sum.read_bytes += result_.read_bytes;
+    sum.written_bytes += result_.written_bytes;
+    sum.block_reads += result_.block_reads;
+    sum.discards += result_.discards;
+    sum.flushes += result_.flushes;
+    sum.max_lag = result_.max_lag;
+    if (verifier_ != nullptr) sum.verified = verified_;
   }
 
  private:
@@ -77,18 +89,6 @@ class ReplayDriver {
   /// One for each worker, and a last one with data for writes that are not verified.
   std::span<std::byte> buffer(size_t index) {
     return buffers_.span().subspan(index * buffer_size_, buffer_size_);
-  }
-
-  Task<Status> run_phase(uint64_t limit, std::optional<double> speed) {
-    limit_ = limit;
-    speed_ = speed;
-    start_ = loop_.now();
-    TaskGroup workers(loop_);
-    for (size_t i = 0; i < pace_.depth; ++i) workers.spawn(work(i));
-    TENURE_CO_TRY(workers.join());
-    result_.elapsed = loop_.now() - start_;
-    if (!error_.ok()) co_return error_;
-    co_return co_await target_.drain();
   }
 
   Task<> work(size_t worker) {
@@ -116,12 +116,15 @@ class ReplayDriver {
 
   bool take(TraceRequest& request) {
     try {
-      if (!error_.ok() || taken_ == limit_ || !source_->next(request)) return false;
+      do {
+        if (!error_.ok() || taken_ == limit_ || !source_->next(request)) return false;
+        if (request.moves_data()) ++taken_;
+      } while (thread_ && target_.thread_for(request.extent.offset) != *thread_);
     } catch (const Failure& failure) {  // Unwinding would destroy requests in flight.
       error_.update({EIO, failure.what()});
       return false;
     }
-    if (request.moves_data()) progress_.set(++taken_, total_);
+    if (thread_.value_or(0) == 0) progress_.set(taken_, total_);
     return true;
   }
 
@@ -209,6 +212,7 @@ class ReplayDriver {
   }
 
   Loop& loop_;
+  std::optional<size_t> thread_;  // Nothing if it sends every request.
   ReplayTarget& target_;
   ReplayPace pace_;
   Verifier* verifier_;
@@ -231,6 +235,59 @@ class ReplayDriver {
   ReplayResult result_;
 };
 
+/// A driver on each thread that takes part.
+class ReplayDrivers {
+ public:
+  ReplayDrivers(std::vector<Loop*> loops, const Trace& trace, ReplayTarget& target, ReplayPace pace,
+                Verifier* verifier, Progress& progress)
+      : loops_(std::move(loops)), target_(target), pace_(pace) {
+    if (verifier != nullptr || pace.speed || pace.depth < loops_.size()) loops_.resize(1);
+    for (size_t i = 0; i < loops_.size(); ++i) {
+      pace.depth = static_cast<uint32_t>((pace_.depth + i) / loops_.size());
+      const auto thread = loops_.size() > 1 ? std::optional(i) : std::nullopt;
+      loops_[i]->call_and_wait([&] {
+        drivers_.push_back(std::make_unique<ReplayDriver>(*loops_[i], trace, target, pace, verifier,
+                                                          progress, thread));
+      });
+    }
+  }
+  ReplayDrivers(const ReplayDrivers&) = delete;
+  ReplayDrivers& operator=(const ReplayDrivers&) = delete;
+  ~ReplayDrivers() {
+    for (size_t i = 0; i < drivers_.size(); ++i)
+      loops_[i]->call_and_wait([&] { drivers_[i].reset(); });
+  }
+
+  Task<Result<ReplayResult>> run() {
+    ReplayResult result;
+    if (pace_.warm_up > 0) TENURE_CO_TRY(run_phase(pace_.warm_up, std::nullopt, result.elapsed));
+    const std::optional<CacheCounts> before = target_.counts();
+    if (pace_.warm_up > 0) result.disk_in_warm_up = target_.disk_usage().value_or(DiskUsage());
+    TENURE_CO_TRY(run_phase(UINT64_MAX, pace_.speed, result.elapsed));
+    for (const auto& driver : drivers_) driver->add_to(result);
+    if (const auto after = target_.counts(); before && after)
+      result.cache = counts_since(*after, *before);
+    co_return std::move(result);
+  }
+
+ private:
+  Task<Status> run_phase(uint64_t limit, std::optional<double> speed, Duration& elapsed) {
+    Loop& home = *loops_[0];
+    const Instant start = home.now();
+    TaskGroup all(home);
+    for (size_t i = drivers_.size(); i-- > 0;)
+      all.spawn(run_on(home, *loops_[i], drivers_[i]->run_phase(limit, speed)));
+    TENURE_CO_TRY(all.join());
+    elapsed = home.now() - start;
+    co_return co_await target_.drain();
+  }
+
+  std::vector<Loop*> loops_;
+  ReplayTarget& target_;
+  ReplayPace pace_;
+  std::vector<std::unique_ptr<ReplayDriver>> drivers_;
+};
+
 }  // namespace
 
 void check_pace(const ReplayPace& pace, const TraceSummary& trace) {
@@ -249,10 +306,11 @@ void check_pace(const ReplayPace& pace, const TraceSummary& trace) {
   }
 }
 
-Task<Result<ReplayResult>> replay_trace(Loop& loop, const Trace& trace, ReplayTarget& target,
-                                        ReplayPace pace, Verifier* verifier, Progress& progress) {
-  ReplayDriver driver(loop, trace, target, pace, verifier, progress);
-  co_return co_await driver.run();
+Task<Result<ReplayResult>> replay_trace(std::vector<Loop*> loops, const Trace& trace,
+                                        ReplayTarget& target, ReplayPace pace, Verifier* verifier,
+                                        Progress& progress) {
+  ReplayDrivers drivers(std::move(loops), trace, target, pace, verifier, progress);
+  co_return co_await drivers.run();
 }
 
 }  // namespace tenure

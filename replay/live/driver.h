@@ -41,7 +41,11 @@ void check_pace(const ReplayPace& pace, const TraceSummary& trace);
 
 /// Sends the trace's requests to the target, and stops at the first error once those in flight
 /// have ended. `verifier` is null, or prepared. It does not stop() the target.
-Task<Result<ReplayResult>> replay_trace(Loop& loop, const Trace& trace, ReplayTarget& target,
-                                        ReplayPace pace, Verifier* verifier, Progress& progress);
+///
+/// An unpaced, unverified replay of enough depth runs on all `loops`: each sends, in order, the
+/// requests that its own thread serves. Any other runs on the first.
+Task<Result<ReplayResult>> replay_trace(std::vector<Loop*> loops, const Trace& trace,
+                                        ReplayTarget& target, ReplayPace pace, Verifier* verifier,
+                                        Progress& progress);
 
 }  // namespace tenure

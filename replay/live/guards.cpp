@@ -85,8 +85,8 @@ void provide_sparse_file(const std::string& path, Bytes size) {
   log_info("made {} a sparse file of {}", path, format_bytes(size));
 }
 
-std::optional<Layout> claim_cache(Loop& loop, Device& flash, const std::string& path,
-                                  bool overwrite) {
+std::optional<CachePlan> claim_cache(Loop& loop, Device& flash, const std::string& path,
+                                     bool overwrite) {
   const auto require_overwrite = [&](const std::string& because) {
     if (overwrite) return;
     throw UsageError(fmt::format(
@@ -100,7 +100,13 @@ std::optional<Layout> claim_cache(Loop& loop, Device& flash, const std::string& 
     return std::nullopt;
   }
   superblock.status().or_throw();
-  const CheckReport report = loop.run(check_cache(loop, flash, {})).or_throw();
+  if (superblock->table.members() > 1 || superblock->table.mirrored) {
+    throw Failure(path +
+                  " is one of several SSDs of a cache, which a replay would destroy. Use another, "
+                  "or run tenure format --force on it first");
+  }
+  const CacheMembers members = loop.run(find_members(flash)).or_throw();
+  const CheckReport report = loop.run(check_cache(loop, members, {})).or_throw();
   for (const CheckReport::Volume& volume : report.volumes) {
     if (volume.name == kReplayVolume) continue;
     if (volume.dirty > 0_B) {
@@ -111,7 +117,7 @@ std::optional<Layout> claim_cache(Loop& loop, Device& flash, const std::string& 
     }
     require_overwrite("is the cache of the volume " + volume.name);
   }
-  return superblock->layout;
+  return members.plan;
 }
 
 }  // namespace tenure

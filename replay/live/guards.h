@@ -4,6 +4,7 @@
 #include <string>
 
 #include "ftl/format/layout.h"
+#include "ftl/members.h"
 #include "io/device.h"
 #include "io/loop.h"
 
@@ -25,7 +26,7 @@ void provide_sparse_file(const std::string& path, Bytes size);
 /// Checks that a replay may erase the cache device, and gives the layout of the cache that it
 /// holds, if any. Without `overwrite` it must be a regular file that is blank, an unused cache, or
 /// a replay's cache. A cache with someone's dirty data is always refused. Throws Failure.
-std::optional<Layout> claim_cache(Loop& loop, Device& flash, const std::string& path,
-                                  bool overwrite);
+std::optional<CachePlan> claim_cache(Loop& loop, Device& flash, const std::string& path,
+                                     bool overwrite);
 
 }  // namespace tenure

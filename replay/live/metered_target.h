@@ -5,7 +5,7 @@
 
 namespace tenure {
 
-/// Gives a target its disk_usage(), from outside, so that a cache's start counts too.
+/// Gives a target its disk_usage(), if it does not meter the disk itself.
 /// `target` must do its I/O through `disk`.
 class MeteredTarget final : public ReplayTarget {
  public:

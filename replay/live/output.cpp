@@ -60,10 +60,10 @@ void add_cache_json(ReplayJson& json, const ReplaySetup& setup, const ReplayOutc
                            "flash_bytes_written", "flash_bytes_by_cause", "erasures"}) {
     json[name] = nullptr;
   }
-  if (!outcome.result.cache || !outcome.layout) return;
+  if (!outcome.result.cache || !outcome.plan) return;
   const CacheCounts& counts = *outcome.result.cache;
   json["policy"] = setup.settings.policy;
-  json["cache_bytes"] = outcome.layout->data_size().count;
+  json["cache_bytes"] = outcome.plan->data_size().count;
   json["block_read_hits"] = counts.block_read_hits;
   if (counts.block_reads > 0) json["read_hit_ratio"] = hit_ratio(counts);
   json["flash_bytes_written"] = flash_total(counts).count;
@@ -110,14 +110,14 @@ std::string labelled(std::string_view label, const std::string& text) {
   return fmt::format("{:<14}{}\n", label, text);
 }
 
-std::string cache_text(const ReplaySetup& setup, const CacheCounts& counts, const Layout& layout) {
+std::string cache_text(const ReplaySetup& setup, const CacheCounts& counts, const CachePlan& plan) {
   std::vector<std::string> causes;
   for (size_t i = 0; i < kWriteCauseNames.size(); ++i) {
     causes.push_back(
         fmt::format("{} {}", kWriteCauseNames.at(i), format_bytes(counts.written.at(i))));
   }
   std::string text =
-      labelled("Cache", fmt::format("{}, {}, {}", format_bytes(layout.data_size()),
+      labelled("Cache", fmt::format("{}, {}, {}", format_bytes(plan.data_size()),
                                     setup.settings.policy, mode_name(setup.settings.mode)));
   if (counts.block_reads > 0) text += labelled("Read hits", describe_share(hit_ratio(counts)));
   text += labelled("Flash writes", fmt::format("{} ({})", format_bytes(flash_total(counts)),
@@ -162,7 +162,7 @@ std::string replay_text(const TraceSummary& trace, const ReplaySetup& setup,
     text +=
         labelled("Pace", "at most " + describe_seconds(to_seconds(*result.max_lag)) + " behind");
   }
-  if (result.cache && outcome.layout) text += cache_text(setup, *result.cache, *outcome.layout);
+  if (result.cache && outcome.plan) text += cache_text(setup, *result.cache, *outcome.plan);
   if (outcome.wear) text += wear_text(*outcome.wear);
   if (result.verified)
     text += labelled("Verified", "all " + format_bytes(*result.verified) + " read");

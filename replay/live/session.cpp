@@ -7,6 +7,7 @@
 
 #include "base/log.h"
 #include "base/text.h"
+#include "io/loop_threads.h"
 #include "io/open_device.h"
 #include "io/signatures.h"
 #include "replay/live/cache_target.h"
@@ -36,15 +37,15 @@ void refuse_shared_devices(const TraceSummary& trace, const ReplaySetup& setup) 
 }
 
 /// `oracle` gets its over-provisioning on top of the cache size.
-Layout replay_layout(SimCase settings) {
+CachePlan replay_plan(SimCase settings) {
   if (settings.policy == kOraclePolicy) settings.cache_size = oracle_flash_size(settings);
-  return layout_for(settings);
+  return plan_for(settings);
 }
 
 /// The cache device, checked but not yet written.
 struct ClaimedCache {
   std::unique_ptr<Device> flash;
-  Layout layout;
+  CachePlan plan;
 };
 
 ClaimedCache claim_flash(EventLoop& loop, const std::string& path, const ReplaySetup& setup) {
@@ -53,25 +54,31 @@ ClaimedCache claim_flash(EventLoop& loop, const std::string& path, const ReplayS
   if (!sized && !is_nbd_uri(path) && !std::filesystem::exists(path)) {
     throw UsageError(path + " does not exist: give --cache-size to create it");
   }
-  if (sized) provide_sparse_file(path, replay_layout(settings).device_size());
+  if (sized) provide_sparse_file(path, replay_plan(settings).device_size(0));
   ClaimedCache cache{open_device(loop, path)};
   const DeviceInfo info = cache.flash->info();
-  const std::optional<Layout> found = claim_cache(loop, *cache.flash, path, setup.overwrite);
-  if (found && !setup.container_size_given) settings.container_size = found->container_size;
+  const std::optional<CachePlan> found = claim_cache(loop, *cache.flash, path, setup.overwrite);
+  if (found && !setup.container_size_given)
+    settings.container_size = found->layouts[0].container_size;
+  if (found && !sized && !setup.shards_given && settings.policy != kOraclePolicy)
+    settings.shards = static_cast<uint32_t>(found->shards());
 
   if (sized && info.zones) {
     throw UsageError("--cache-size is not for a zoned device: use tenure format --size");
   }
   if (sized) {
-    cache.layout = replay_layout(settings);
-  } else if (found && found->container_size == settings.container_size) {
-    cache.layout = *found;
+    cache.plan = replay_plan(settings);
+  } else if (found && found->layouts[0].container_size == settings.container_size &&
+             found->shards() == settings.shards) {
+    cache.plan = *found;
   } else {
     const auto container_size =
         setup.container_size_given ? std::optional(settings.container_size) : std::nullopt;
-    cache.layout = Layout::fit(info, std::nullopt, container_size).or_throw();
+    cache.plan =
+        CachePlan::fit({info}, {.container_size = container_size, .shards = settings.shards})
+            .or_throw();
   }
-  const Bytes needed = cache.layout.device_size();
+  const Bytes needed = cache.plan.device_size(0);
   if (!is_regular_file(path)) {
     if (needed <= info.size) return cache;
     throw UsageError(fmt::format("--cache-size {} needs a device of {}, and {} has {}",
@@ -94,14 +101,15 @@ std::optional<NvmeHealth> health_of(const NvmeDrive* drive) {
   return std::nullopt;
 }
 
-ReplayOutcome measure_replay(EventLoop& loop, const Trace& trace, ReplayTarget& target,
+ReplayOutcome measure_replay(const LoopThreads& threads, const Trace& trace, ReplayTarget& target,
                              const ReplaySetup& setup, Verifier* verifier) {
+  EventLoop& loop = threads[0];
   const std::unique_ptr<NvmeDrive> drive = NvmeDrive::open(setup.cache.value_or(setup.disk));
   const std::optional<NvmeHealth> before = health_of(drive.get());
   Progress progress;
   const ProgressBar bar("Replaying", [&] { return progress.share(); });
   Result<ReplayResult> result =
-      loop.run(replay_trace(loop, trace, target, setup.pace, verifier, progress));
+      loop.run(replay_trace(threads.loops(), trace, target, setup.pace, verifier, progress));
   const std::optional<NvmeHealth> after = health_of(drive.get());
   const Status stopped = loop.run(target.stop());
   ReplayOutcome outcome{std::move(result).or_throw()};
@@ -143,18 +151,22 @@ ReplayOutcome run_replay(const Trace& trace, const ReplaySetup& setup) {
     const auto start = stamps ? Verifier::Start::kStamp : Verifier::Start::kSurvey;
     loop->run(verifier->prepare(*loop, *disk, start)).or_throw();
   }
+  const LoopThreads threads(*loop, std::min(setup.threads, setup.settings.shards));
   MeteredDevice metered(*loop, *disk, setup.settings.disk_cost);
   if (!setup.cache) {
     DeviceTarget bare(metered);
     MeteredTarget target(bare, metered);
-    return measure_replay(*loop, fitted, target, setup, verifier.get());
+    return measure_replay(threads, fitted, target, setup, verifier.get());
   }
   if (setup.overwrite && !is_nbd_uri(*setup.cache)) wipe_signatures(*setup.cache);
-  const std::unique_ptr<ReplayTarget> cached =
-      open_cache_target(*loop, fitted, setup.settings, cache.layout, *cache.flash, metered);
-  MeteredTarget target(*cached, metered);
-  ReplayOutcome outcome = measure_replay(*loop, fitted, target, setup, verifier.get());
-  outcome.layout = cache.layout;
+  const bool is_engine = setup.settings.policy != kOraclePolicy;  // It meters its own disk.
+  const std::unique_ptr<ReplayTarget> target =
+      open_cache_target(threads.loops(), fitted, setup.settings, cache.plan, *cache.flash,
+                        is_engine ? *disk : metered);
+  MeteredTarget oracle(*target, metered);
+  ReplayOutcome outcome =
+      measure_replay(threads, fitted, is_engine ? *target : oracle, setup, verifier.get());
+  outcome.plan = cache.plan;
   return outcome;
 }
 

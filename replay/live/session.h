@@ -3,6 +3,7 @@
 #include <optional>
 #include <string>
 
+#include "ftl/members.h"
 #include "io/nvme_health.h"
 #include "replay/live/driver.h"
 
@@ -16,6 +17,8 @@ struct ReplaySetup {
   /// or else all of it.
   SimCase settings;
   bool container_size_given = false;
+  bool shards_given = false;
+  uint32_t threads = 1;
   ReplayPace pace;
   bool verify = false;
   bool overwrite = false;
@@ -31,7 +34,7 @@ struct DriveWear {
 
 struct ReplayOutcome {
   ReplayResult result;
-  std::optional<Layout> layout;
+  std::optional<CachePlan> plan;
   std::optional<DiskUsage> disk;  ///< After the warm-up, and until the cache has stopped.
   std::optional<DriveWear> wear;  ///< Of the cache device, or of a bare target.
 };

@@ -29,6 +29,8 @@ class ReplayTarget {
   virtual Task<Status> write(Offset offset, std::span<const std::byte> data) = 0;
   virtual Task<Status> discard(Extent extent) = 0;
   virtual Task<Status> flush() = 0;
+  /// The thread that serves this offset, for a target that any thread may send requests to.
+  [[nodiscard]] virtual size_t thread_for(Offset /*offset*/) const { return 0; }
   /// Waits for writes that go on in the background, so that counts() has them.
   virtual Task<Status> drain() { co_return Status(); }
   /// Called once, after the last request has ended, also if one failed.

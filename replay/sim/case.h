@@ -19,6 +19,7 @@ struct SimCase {
   std::string policy;
   Bytes cache_size;
   Bytes container_size = kDefaultContainerSize;
+  uint32_t shards = 1;
   BudgetSpec budget;
   Bytes dram;
   Mode mode = Mode::kWriteThrough;

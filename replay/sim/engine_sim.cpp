@@ -27,7 +27,7 @@ Task<Status> start_request(Cache& cache, VolumeId volume, const TraceRequest& re
 }
 
 SimResult result_from(const CacheStats& stats) {
-  SimResult result{.cache_size = stats.layout.data_size(),
+  SimResult result{.cache_size = stats.data_size,
                    .block_read_hits = stats.volumes.front().counters.block_read_hits,
                    .dram_hits = stats.flash.dram_block_hits,
                    .written = stats.flash.written,
@@ -40,14 +40,15 @@ SimResult result_from(const CacheStats& stats) {
 
 }  // namespace
 
-Layout layout_for(const SimCase& sim_case) {
-  Result<Layout> layout = Layout::for_data(sim_case.cache_size, sim_case.container_size);
-  if (!layout.ok()) {
+CachePlan plan_for(const SimCase& sim_case) {
+  Result<CachePlan> plan =
+      CachePlan::for_data(sim_case.cache_size, sim_case.container_size, sim_case.shards);
+  if (!plan.ok()) {
     throw UsageError(fmt::format("--cache-size {} with --container-size {}: {}",
                                  format_bytes(sim_case.cache_size),
-                                 format_bytes(sim_case.container_size), layout.status().message()));
+                                 format_bytes(sim_case.container_size), plan.status().message()));
   }
-  return *layout;
+  return *plan;
 }
 
 CacheOptions cache_options_for(const SimCase& sim_case, PolicyRecipe policy) {
@@ -69,7 +70,7 @@ SimResult simulate_engine(const Trace& trace, const SimCase& sim_case, PolicyRec
   MemoryLedger ledger;
   CacheOptions options = cache_options_for(sim_case, std::move(policy));
   const std::unique_ptr<Cache> cache =
-      loop.run(Cache::open_blank(loop, flash, layout_for(sim_case), {{"trace", &disk}},
+      loop.run(Cache::open_blank(loop, flash, plan_for(sim_case), {{"trace", &disk}},
                                  std::move(options), ledger))
           .or_throw();
   const VolumeId volume = cache->volumes().front();

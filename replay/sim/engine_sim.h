@@ -1,6 +1,7 @@
 #pragma once
 
 #include "ftl/common/options.h"
+#include "ftl/members.h"
 #include "io/device.h"
 #include "replay/progress.h"
 #include "replay/sim/case.h"
@@ -9,14 +10,14 @@
 namespace tenure {
 
 /// The engine's layout for a case. Throws UsageError if the cache is too small.
-Layout layout_for(const SimCase& sim_case);
+CachePlan plan_for(const SimCase& sim_case);
 
 /// The engine's options for a case, which `sim` and `replay` share.
 CacheOptions cache_options_for(const SimCase& sim_case, PolicyRecipe policy);
 
 /// Runs the real engine on a simulated clock, one request at a time. The trace is volume 0, and
 /// the policy sees its reads and writes in order. `flash` holds no data, never waits, and has
-/// layout_for(sim_case).device_size() bytes.
+/// plan_for(sim_case).device_size(0) bytes.
 SimResult simulate_engine(const Trace& trace, const SimCase& sim_case, PolicyRecipe policy,
                           Device& flash, Progress& progress);
 

@@ -15,9 +15,10 @@
 namespace tenure {
 namespace {
 
-void require_memory_for(const SimCase& sim_case, const Layout& layout, const PolicyRecipe& policy) {
+void require_memory_for(const SimCase& sim_case, const CachePlan& plan,
+                        const PolicyRecipe& policy) {
   // Without the DRAM tier, which holds no data in a simulation.
-  const Bytes needed = Cache::memory_needed(layout, {.policy = policy});
+  const Bytes needed = Cache::memory_needed(plan, {.policy = policy});
   const Bytes installed = installed_memory();
   if (needed <= installed) return;
   throw UsageError(
@@ -27,16 +28,16 @@ void require_memory_for(const SimCase& sim_case, const Layout& layout, const Pol
 }
 
 SimResult run_live(const Trace& trace, const SimCase& sim_case, Progress& progress) {
-  const Layout layout = layout_for(sim_case);
+  const CachePlan plan = plan_for(sim_case);
   PolicyRecipe policy = online_policy(sim_case.policy, sim_case.parameters);
-  require_memory_for(sim_case, layout, policy);
+  require_memory_for(sim_case, plan, policy);
   if (sim_case.model_ssd) {
-    ModelledSsd drive(layout.device_size(), sim_case);
+    ModelledSsd drive(plan.device_size(0), sim_case);
     SimResult result = simulate_engine(trace, sim_case, std::move(policy), drive, progress);
     add_drive_figures(drive.model(), result);
     return result;
   }
-  NullDevice flash("flash", layout.device_size());
+  NullDevice flash("flash", plan.device_size(0));
   return simulate_engine(trace, sim_case, std::move(policy), flash, progress);
 }
 

@@ -47,7 +47,7 @@ SimJob make_job(const Simulator& simulator, SimCase sim_case, Bytes size, Budget
   sim_case.cache_size = size;
   sim_case.budget = budget;
   sim_case.parameters = parameters_for(simulator, std::move(sim_case.parameters));
-  if (simulator.kind == Simulator::Kind::kLive) layout_for(sim_case);  // Refuse before any work.
+  if (simulator.kind == Simulator::Kind::kLive) plan_for(sim_case);  // Refuse before any work.
   return {&simulator, {.sim_case = std::move(sim_case), .kind = simulator.kind}};
 }
 

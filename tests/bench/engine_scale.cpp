@@ -48,10 +48,11 @@ class FullCache {
         buffer_((1_MiB).count) {
     const Bytes before = resident_memory();
     const CacheOptions options{.policy = online_policy(kDefaultPolicy)};
-    stated_ = Cache::memory_needed(layout_, options);
-    cache_ =
-        loop_.run(Cache::open_blank(loop_, flash_, layout_, {{"disk", &disk_}}, options, ledger_))
-            .or_throw();
+    stated_ = Cache::memory_needed(CachePlan::single(layout_), options);
+    cache_ = loop_
+                 .run(Cache::open_blank(loop_, flash_, CachePlan::single(layout_),
+                                        {{"disk", &disk_}}, options, ledger_))
+                 .or_throw();
     for (Offset at; at.value < size.count + size.count / 16; at += 1_MiB) {
       loop_.run(cache_->read(VolumeId{}, at, buffer_.span())).or_throw();
       loop_.settle();

@@ -140,7 +140,7 @@ TEST(Settings, FlagsReplaceListsButMergeParameters) {
 TEST(ConfigFile, RelativePathsStartAtItsFolderAndTablesKeepTheirOrder) {
   const Settings settings =
       parsed("cache = 'ssd'\nnbd = 'unix:s'\n[backing]\nz = 'disk'\na = 'nbd://h'");
-  EXPECT_EQ(settings.cache, "/etc/tenure/ssd");
+  EXPECT_EQ(settings.caches, std::vector<std::string>{"/etc/tenure/ssd"});
   EXPECT_EQ(settings.nbd.at(0).path, "/etc/tenure/s");
   EXPECT_THAT(settings.backings,
               ElementsAre(BackingSetting{"z", "/etc/tenure/disk"}, BackingSetting{"a", "nbd://h"}));
@@ -160,7 +160,7 @@ TEST(ConfigFile, MistakesGetTheirLineAndAFix) {
   EXPECT_THAT(complaint_about("[=]"), says("line 1", "key"));
   EXPECT_THAT(complaint_about("\ndram = 1GiB"), says("line 2", "in quotes"));
   EXPECT_THAT(complaint_about("dram = 'lots'"), says("line 1: dram", "40MiB"));
-  EXPECT_THAT(complaint_about("cache = ['a']"), says("cache", "one string"));
+  EXPECT_THAT(complaint_about("control = ['a']"), says("control", "one string"));
   EXPECT_THAT(complaint_about("state-dir = 'a'\nstate_dir = 'b'"), says("line 2", "twice"));
   EXPECT_THAT(complaint_about("max-dirty-share = 60"), says("line 1", "60%"));
   EXPECT_THAT(complaint_about("cache = \"a\\u0000b\""), says("line 1", "NUL"));

@@ -184,19 +184,20 @@ TEST_F(MemoryHeadroomTest, IsTheTightestOfHostAndCgroups) {
 
 TEST(MemoryNeed, CountsTheQueueOfEachUblkVolume) {
   const Layout layout = Layout::for_data(8_MiB, 256_KiB).or_throw();
-  const Bytes bare = daemon_memory_needed(layout, Settings());
+  const Bytes bare = daemon_memory_needed(CachePlan::single(layout), Settings());
   Settings settings{.backings = {{"a", "/a"}, {"b", "/b"}, {"c", "/c"}}};
-  const Bytes three = daemon_memory_needed(layout, settings);
+  const Bytes three = daemon_memory_needed(CachePlan::single(layout), settings);
   EXPECT_GT(three, bare);
   EXPECT_LE(three, bare + 16_MiB);
   settings.ublk = true;
-  EXPECT_EQ(daemon_memory_needed(layout, settings), three + 48_MiB);
+  EXPECT_EQ(daemon_memory_needed(CachePlan::single(layout), settings), three + 48_MiB);
 }
 
 /// A day in which a cache of 100 containers took 200 MiB.
 Snapshot one_day() {
   Snapshot day;
-  day.cache.layout = {.container_size = 1_MiB, .container_stride = 1_MiB, .data_containers = 100};
+  day.cache.data_size = 100_MiB;
+  day.cache.data_containers = 100;
   day.cache.uptime = std::chrono::hours(24);
   day.cache.flash.written = {150_MiB, 20_MiB, 20_MiB, 10_MiB};
   day.cache.flash.erasures = 50;
@@ -260,7 +261,8 @@ TEST(SnapshotFigures, EachTroubleIsAProblemOfItsVolumeAndOfTheCache) {
                 testing::ElementsAre(testing::StartsWith("Volume b: ")));
   }
   Snapshot now = one_day();
-  now.flash_stall = now.state_stall = 9s;
+  now.cache.ssds = {{.name = "ssd"}};
+  now.drives["ssd"].stall = now.state_stall = 9s;
   EXPECT_THAT(condition_of(now).problems,
               testing::ElementsAre(HasSubstr("SSD"), HasSubstr("state directory")));
   now.cache.volumes[0].flush_failed = true;
@@ -305,7 +307,8 @@ TEST(ExampleConfig, ShowsTheRealDefaults) {
       enabled += line.substr(1) + "\n";
   }
   const CacheOptions defaults = cache_options({});
-  const Settings expected{.reconnect_wait = OpenOptions().reconnect_wait,
+  const Settings expected{.verify_time = defaults.verify_time,
+                          .reconnect_wait = OpenOptions().reconnect_wait,
                           .disk_timeout = disk_time_limit({}),
                           .policy = defaults.policy.name,
                           .trim = defaults.trim,

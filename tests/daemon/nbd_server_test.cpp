@@ -18,11 +18,13 @@ TEST(NbdServer, CutsOffAClientThatNeverFinishesItsHandshake) {
   NullDevice disk("disk", 1_GiB);
   MemoryLedger ledger;
   const std::unique_ptr<Cache> cache =
-      loop->run(Cache::open_blank(*loop, flash, layout, {{"disk", &disk}},
+      loop->run(Cache::open_blank(*loop, flash, CachePlan::single(layout), {{"disk", &disk}},
                                   {.policy = online_policy("lru")}, ledger))
           .or_throw();
-  FrontEndStats stats;
-  NbdServer server(*loop, *cache, stats, {.handshake_time = std::chrono::milliseconds(5)});
+  const LoopThreads loops(*loop, 1);
+  FrontEndThreads threads(loops);
+  const FrontEndStats& stats = threads.stats(0);
+  NbdServer server(threads, *cache, {.handshake_time = std::chrono::milliseconds(5)});
 
   std::array<int, 2> ends{};
   ASSERT_EQ(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends.data()), 0);

@@ -23,7 +23,7 @@ class ReplayTest(Case):
         trace = TRACES / "cloudphysics_sample.vscsi"
         if not trace.exists():
             self.skipTest(f"{trace} is absent")
-        settings = ("--cache-size", "105MiB", "--container-size", "256KiB")
+        settings = ("--cache-size", "105MiB", "--container-size", "256KiB", "--disk-cost", "8ms,150MB/s")
         [simulated] = self.tenure_json("sim", trace, *settings, "--wfue", "off")
         # It writes 5 GB, one request at a time, so its files go in memory if there is room.
         roomy = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2048 * MIB

@@ -240,10 +240,11 @@ class Slips(Site):
         self.crash_dirty(self.disk)
         for force in ([], ["--force"]):
             self.assert_refused(["format", "--cache", self.disk, *force], "is a backing disk")
-        self.tenure("detach", *self.devices)
-        self.assert_refused(["format", "--cache", self.disk], "was a backing disk", "--force")
+        self.tenure("flush", *self.devices)
+        self.assert_refused(["format", "--cache", self.disk], "is a backing disk", "--force")
         self.assert_same(read_at(self.disk, 0, MIB), noise(16 * MIB, 1)[:MIB])
-        self.tenure("format", "--force", "--cache", self.disk)
+        self.tenure("detach", *self.devices)
+        self.tenure("format", "--cache", self.disk)
 
     def test_serve_does_not_take_a_cache_as_a_disk(self):
         other = self.make_cache("cache2")

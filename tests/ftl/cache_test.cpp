@@ -173,6 +173,9 @@ TEST(CacheTest, WriteThroughNeedsNoFlashWritePerFlush) {
 
 TEST(CacheTest, RecoveryReadsUnderTwoPercentOfTheDevice) {
   Rig rig(Mode::kWriteBack, {.data = 64_MiB, .container = 2_MiB, .disk = 96_MiB});
+  // Comparing clean blocks with the disk is limited by time, which these devices do not take.
+  rig.options.verify_time = {};
+  rig.options.trust_disks = true;
   ASSERT_OK(rig.open());
   Random random(3);
   Bytes most;

@@ -316,12 +316,12 @@ TEST_F(DirtyCacheTest, ACommitWhoseDataWasTornIsUndoneWhole) {
 TEST_F(DirtyCacheTest, OneGoodSuperblockIsEnoughAndBothAreWrittenAgain) {
   crash();
   flash.contents()[20] ^= std::byte{1};
-  EXPECT_EQ(check().superblock.damaged_copies, 1);
+  EXPECT_EQ(check().damaged_superblocks, 1);
   std::ranges::fill(flash.contents().subspan(kBlockSize, kBlockSize), std::byte{0});
   ASSERT_OK(open());
   EXPECT_EQ(read(0, 20), all(20, 2));
   crash();
-  EXPECT_EQ(check().superblock.damaged_copies, 0);
+  EXPECT_EQ(check().damaged_superblocks, 0);
   for (const size_t at : {20, 1000, 4096 + 20, 4096 + 1000}) flash.contents()[at] ^= std::byte{1};
   EXPECT_THAT(open().message(), HasSubstr("superblocks of flash are damaged"));
 }

@@ -50,18 +50,19 @@ TEST(PayloadTest, SlotRecordsComeBackInOrderUntilThePageIsFull) {
       const bool continues = !added.empty() && random.chance(0.8);
       const size_t kind = continues ? added.back().first : random.below(3);
       const Slot slot = continues ? added.back().second.slot + 1 : Slot{} + random.below(1000);
-      const PutRecord put{slot,
-                          BlockKey::from_bits(random()),
-                          random.chance(0.5),
-                          static_cast<uint32_t>(random()),
-                          static_cast<SectorMask>(1 + random.below(255)),
-                          random.chance(0.5)};
+      const PutRecord put{
+          slot,
+          BlockKey::from_bits(random()),
+          random.chance(0.5),
+          static_cast<uint32_t>(random()),
+          static_cast<SectorMask>(1 + random.below(255)),
+          random.chance(0.5) ? std::optional(static_cast<uint32_t>(random())) : std::nullopt};
       fits = kind == 0   ? builder.add(put)
              : kind == 1 ? builder.add(DropRecord{slot})
                          : builder.add(CleanRecord{slot});
       if (fits) added.emplace_back(kind, put);
     }
-    EXPECT_LT(builder.room(), PayloadBuilder::kSmallRecordSize);
+    EXPECT_LT(builder.room(), PayloadBuilder::kSmallRecordSize + sizeof(uint32_t));
     PayloadParser parser(builder.payload());
     for (const auto& [kind, put] : added) {
       const Record record = parser.next().value();

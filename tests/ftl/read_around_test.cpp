@@ -136,9 +136,10 @@ TEST(ReadAround, ThePolicyChoosesWhetherUnreadBlocksGoToFlash) {
 
 TEST(ReadAround, IsOffIfAskedOrIfTheDiskChargesByTheByte) {
   AroundRig off;
-  const Bytes with_it = Cache::memory_needed(off.layout, off.options);
+  const Bytes with_it = Cache::memory_needed(CachePlan::single(off.layout), off.options);
   off.options.read_around = false;
-  EXPECT_GT(with_it - Cache::memory_needed(off.layout, off.options), off.layout.data_size() / 16);
+  EXPECT_GT(with_it - Cache::memory_needed(CachePlan::single(off.layout), off.options),
+            off.layout.data_size() / 16);
   ASSERT_OK(off.open());
   EXPECT_EQ(off.fetched_for(100), 1);
 
@@ -184,9 +185,9 @@ TEST(ReadAround, ABadSectorBesideARequestFailsNothingAndIsTriedOnce) {
 /// Reads the first 1,000 blocks in order, with some cached in the middle. Returns the disk's seeks.
 uint64_t seeks_of_scan(AroundRig& rig, uint64_t cached) {
   EXPECT_OK(rig.loop.run(rig.cache->prefetch(rig.id(), blocks_at(500, cached))));
-  const uint64_t before = rig.stats().volumes[0].disk.cached.seeks;
+  const uint64_t before = rig.stats().volumes[0].disk.done.seeks;
   EXPECT_EQ(rig.read(0, 1000), all(1000, 1));
-  return rig.stats().volumes[0].disk.cached.seeks - before;
+  return rig.stats().volumes[0].disk.done.seeks - before;
 }
 
 TEST(Streaming, ACachedStretchIsSkippedOnlyIfThatIsWorthTheSeek) {

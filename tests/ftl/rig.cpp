@@ -119,7 +119,7 @@ Offset Rig::place_on_flash(uint64_t block) {
 CheckReport Rig::check(bool with_disk) {
   std::vector<Device*> compared;
   if (with_disk) compared.push_back(&disk());
-  return loop.run(check_cache(loop, flash, compared)).or_throw();
+  return loop.run(check_cache(loop, loop.run(find_members(flash)).or_throw(), compared)).or_throw();
 }
 
 }  // namespace tenure::testing

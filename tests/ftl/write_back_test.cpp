@@ -324,10 +324,10 @@ TEST(WriteBackTest, LeavingWriteBackCleansTheCache) {
   Rig rig(Mode::kWriteBack);
   ASSERT_OK(rig.open());
   ASSERT_OK(rig.write(0, 20, 1));
-  EXPECT_FALSE(rig.cache->writes_outlast_process());
+
   ASSERT_OK(rig.loop.run(rig.cache->set_mode(Mode::kWriteThrough)));
   rig.pass(1s);
-  EXPECT_TRUE(rig.cache->writes_outlast_process());
+
   EXPECT_EQ(rig.on_disk(0, 20), all(20, 1));
   EXPECT_FALSE(rig.loop.run(rig.ledger.load("id-disk0")).or_throw().value().may_be_dirty);
 }

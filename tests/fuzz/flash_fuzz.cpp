@@ -43,7 +43,7 @@ void check_image(const LogImage& image, const Layout& layout) {
   for (Slot slot{}; raw(slot) < layout.slots(); slot = slot + 1) {
     if (!image.index[slot].used()) continue;
     const BlockKey key = image.index[slot].key();
-    TENURE_CHECK(image.index.find(key) == slot && !image.index.older(slot));
+    TENURE_CHECK(image.index.find(key) == slot && image.index[slot].current());
     TENURE_CHECK(key.offset().value < image.volumes[raw(key.volume())].value().record.size.count);
     static_cast<void>(image.in_doubt(key));
   }

@@ -4,6 +4,7 @@
 
 #include <thread>
 
+#include "base/log.h"
 #include "base/random.h"
 #include "io/buffer_pool.h"
 #include "io/open_device.h"
@@ -106,6 +107,7 @@ TEST_P(Files, ABlockDeviceBehavesAsAByteArrayWithEitherSectorSize) {
 TEST_P(Files, WhereDirectIoIsRefusedItIsBufferedAndSaysSoOnce) {
   if (mount("none", folder.c_str(), "ramfs", 0, nullptr) != 0) GTEST_SKIP() << "cannot mount ramfs";
   const std::string file = new_file("disk", 512_KiB);
+  set_log_level(LogLevel::kWarning);
   testing::internal::CaptureStderr();
   open_device(*loop, file);
   const std::string model = exercise(*open_device(*loop, file));

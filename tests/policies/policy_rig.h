@@ -68,8 +68,8 @@ class PolicyRig {
     const Layout layout =
         Layout::for_data(blocks_to_bytes(kSlots), blocks_to_bytes(kContainerSlots)).or_throw();
     cache_ = loop_
-                 .run(Cache::open_blank(loop_, flash_, layout, {{"disk", &disk_}},
-                                        std::move(options), ledger_))
+                 .run(Cache::open_blank(loop_, flash_, CachePlan::single(layout),
+                                        {{"disk", &disk_}}, std::move(options), ledger_))
                  .or_throw();
     volume_ = cache_->volumes().front();
   }

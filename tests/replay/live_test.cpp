@@ -98,7 +98,7 @@ class ReplayDriverTest : public testing::Test {
   Result<ReplayResult> replay(const Trace& trace, ReplayTarget& target, ReplayPace pace,
                               Verifier* verifier = nullptr) {
     Progress progress;
-    return loop_.run(replay_trace(loop_, trace, target, pace, verifier, progress));
+    return loop_.run(replay_trace({&loop_}, trace, target, pace, verifier, progress));
   }
 
   SimLoop loop_;

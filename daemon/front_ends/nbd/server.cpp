@@ -1,5 +1,6 @@
 #include "daemon/front_ends/nbd/server.h"
 
+#include <algorithm>
 #include <bit>
 
 #include "base/log.h"
@@ -7,8 +8,12 @@
 
 namespace tenure {
 
-NbdServer::NbdServer(EventLoop& loop, Cache& cache, FrontEndStats& stats, NbdLimits limits)
-    : loop_(loop), cache_(cache), stats_(stats), limits_(limits), tasks_(loop) {
+NbdServer::NbdServer(FrontEndThreads& threads, Cache& cache, NbdLimits limits)
+    : threads_(threads),
+      cache_(cache),
+      limits_(limits),
+      lanes_(threads.size()),
+      tasks_(threads.home()) {
   const std::vector<VolumeId> volumes = cache.volumes();
   if (!volumes.empty()) default_volume_ = volumes.front();
 }
@@ -17,18 +22,26 @@ NbdServer::~NbdServer() = default;
 
 void NbdServer::adopt(FileDescriptor socket) {
   if (stopping_) return;
-  if (connections_.size() < limits_.max_connections) {
+  uint64_t& refused = threads_.stats(0).connections_refused;
+  if (tasks_.size() < limits_.max_connections) {
     tasks_.spawn(serve(std::move(socket)));
-  } else if (std::has_single_bit(++stats_.connections_refused)) {
-    log_warning("refused an NBD connection, {} so far: {} are open, which is the limit",
-                stats_.connections_refused, connections_.size());
+  } else if (std::has_single_bit(++refused)) {
+    log_warning("refused an NBD connection, {} so far: {} are open, which is the limit", refused,
+                tasks_.size());
   }
 }
 
 Task<> NbdServer::stop() {
   stopping_ = true;
-  for (nbd::Connection* connection : connections_) connection->stop();
+  // Hops keep their order, so every connection has reached its thread before this does.
+  for (size_t thread = 0; thread < lanes_.size(); ++thread)
+    co_await run_on(threads_.home(), threads_.loop(thread), stop_connections(thread));
   co_await tasks_.wait_for_at_most(0);
+}
+
+Task<> NbdServer::stop_connections(size_t thread) {
+  for (nbd::Connection* connection : lanes_[thread].open) connection->stop();
+  co_return;
 }
 
 Task<> NbdServer::serve(FileDescriptor socket) {
@@ -39,14 +52,26 @@ Task<> NbdServer::serve(FileDescriptor socket) {
                        .size = volume.size,
                        .is_default = volume.id == default_volume_});
   }
-  const auto connection =
-      std::make_unique<nbd::Connection>(loop_, cache_, stats_, limits_, std::move(socket));
-  const auto position = connections_.insert(connections_.end(), connection.get());
-  ++stats_.connections_accepted;
-  ++stats_.connections_open;
+  const auto lane = std::ranges::min_element(lanes_, {}, &Lane::count);
+  const auto thread = static_cast<size_t>(lane - lanes_.begin());
+  ++lane->count;
+  Task<> connection = run_connection(thread, std::move(socket), std::move(exports));
+  co_await run_on(threads_.home(), threads_.loop(thread), std::move(connection));
+  --lane->count;
+}
+
+Task<> NbdServer::run_connection(size_t thread, FileDescriptor socket,
+                                 std::vector<nbd::Export> exports) {
+  FrontEndStats& stats = threads_.stats(thread);
+  std::list<nbd::Connection*>& open = lanes_[thread].open;
+  const auto connection = std::make_unique<nbd::Connection>(threads_.loop(thread), cache_, stats,
+                                                            limits_, std::move(socket));
+  const auto position = open.insert(open.end(), connection.get());
+  ++stats.connections_accepted;
+  ++stats.connections_open;
   co_await connection->run(std::move(exports));
-  --stats_.connections_open;
-  connections_.erase(position);
+  --stats.connections_open;
+  open.erase(position);
 }
 
 }  // namespace tenure

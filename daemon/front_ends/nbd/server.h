@@ -2,8 +2,10 @@
 
 #include <list>
 #include <optional>
+#include <vector>
 
 #include "daemon/front_ends/front_end_stats.h"
+#include "daemon/front_ends/front_end_threads.h"
 #include "ftl/cache.h"
 #include "io/event_loop.h"
 #include "io/task_group.h"
@@ -12,7 +14,8 @@ namespace tenure {
 
 namespace nbd {
 class Connection;
-}
+struct Export;
+}  // namespace nbd
 
 struct NbdLimits {
   size_t max_connections = 128;
@@ -22,10 +25,11 @@ struct NbdLimits {
 };
 
 /// Serves each of a cache's volumes as an NBD export under its name. The first is also the default
-/// export. Everything here runs on the loop's thread, and the arguments must outlive the server.
+/// export. Call it on the home thread; it gives each connection to the thread that has the fewest.
+/// The arguments must outlive the server.
 class NbdServer {
  public:
-  NbdServer(EventLoop& loop, Cache& cache, FrontEndStats& stats, NbdLimits limits = {});
+  NbdServer(FrontEndThreads& threads, Cache& cache, NbdLimits limits = {});
   ~NbdServer();
 
   /// Serves an accepted Unix or TCP socket. After stop(), or with too many open, it is closed.
@@ -36,16 +40,23 @@ class NbdServer {
   Task<> stop();
 
  private:
-  Task<> serve(FileDescriptor socket);
+  /// The connections of one thread. Home has `count`, and the thread has `open`.
+  struct Lane {
+    size_t count = 0;
+    std::list<nbd::Connection*> open;
+  };
 
-  EventLoop& loop_;
+  Task<> serve(FileDescriptor socket);
+  Task<> run_connection(size_t thread, FileDescriptor socket, std::vector<nbd::Export> exports);
+  Task<> stop_connections(size_t thread);
+
+  FrontEndThreads& threads_;
   Cache& cache_;
-  FrontEndStats& stats_;
   NbdLimits limits_;
   // Never reassigned after a detach, or a client that reconnects would get the wrong disk.
   std::optional<VolumeId> default_volume_;
   bool stopping_ = false;
-  std::list<nbd::Connection*> connections_;
+  std::vector<Lane> lanes_;
   TaskGroup tasks_;
 };
 

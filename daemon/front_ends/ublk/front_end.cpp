@@ -70,14 +70,13 @@ void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
   control->remove(id).or_throw();
 }
 
-UblkFrontEnd::UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats,
-                           std::filesystem::path state_dir)
-    : loop_(loop),
+UblkFrontEnd::UblkFrontEnd(FrontEndThreads& threads, Cache& cache, std::filesystem::path state_dir)
+    : loop_(threads.home()),
       cache_(cache),
-      stats_(stats),
+      threads_(threads),
       state_dir_(std::move(state_dir)),
-      promise_ended_(loop),
-      promises_(loop) {}
+      promise_ended_(threads.home()),
+      promises_(threads.home()) {}
 
 UblkFrontEnd::~UblkFrontEnd() = default;
 
@@ -90,7 +89,7 @@ Task<Status> UblkFrontEnd::start() {
     Result<ublk::Control> control = ublk::Control::open();
     if (!control.ok()) co_return control.status();
     volumes_.push_back(std::make_unique<ublk::Volume>(
-        loop_, cache_, stats_, state_dir_, std::move(*control), volume, to_string(cache.id)));
+        threads_, cache_, state_dir_, std::move(*control), volume, to_string(cache.id)));
     TENURE_CO_TRY(volumes_.back()->start(cache.mode));
   }
   co_return Status();

@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "daemon/front_ends/front_end_stats.h"
+#include "daemon/front_ends/front_end_threads.h"
 #include "ftl/cache.h"
 #include "io/event_loop.h"
 #include "io/task_group.h"
@@ -17,7 +17,7 @@ class Volume;
 }
 
 /// Serves each of a cache's volumes as a block device of this host. Everything but prepare() runs
-/// on the loop's thread, and the arguments must outlive the front end.
+/// on the home thread, and the arguments must outlive the front end.
 class UblkFrontEnd {
  public:
   /// Call it first, on the main thread, before any other thread or the loop exists: it exempts the
@@ -32,8 +32,7 @@ class UblkFrontEnd {
                                  const std::filesystem::path& state_dir);
 
   /// `state_dir` keeps each device's permit. It must be the same for every start of this cache.
-  UblkFrontEnd(EventLoop& loop, Cache& cache, FrontEndStats& stats,
-               std::filesystem::path state_dir);
+  UblkFrontEnd(FrontEndThreads& threads, Cache& cache, std::filesystem::path state_dir);
   ~UblkFrontEnd();
 
   /// Creates the devices. One that an earlier process left is taken over if no acknowledged write
@@ -63,7 +62,7 @@ class UblkFrontEnd {
 
   EventLoop& loop_;
   Cache& cache_;
-  FrontEndStats& stats_;
+  FrontEndThreads& threads_;
   std::filesystem::path state_dir_;
   std::vector<std::unique_ptr<ublk::Volume>> volumes_;
   Status promise_failure_;

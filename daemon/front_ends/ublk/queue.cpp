@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include <cerrno>
 
@@ -31,23 +32,26 @@ std::optional<RequestKind> kind_of_operation(uint8_t operation) {
 
 }  // namespace
 
-Result<std::unique_ptr<Queue>> Queue::open(EventLoop& loop, const Control& control,
-                                           const ublksrv_ctrl_dev_info& device,
-                                           RequestHandler& handler) {
-  const std::string path = fmt::format("/dev/ublkc{}", device.dev_id);
-  FileDescriptor file(::open(path.c_str(), O_RDWR | O_CLOEXEC));
-  if (!file) return Status::from_errno(errno, "cannot open " + path);
+Task<Result<std::unique_ptr<Queue>>> Queue::open(EventLoop& loop, const Control& control,
+                                                 const ublksrv_ctrl_dev_info& device, Place place,
+                                                 RequestHandler& handler) {
+  // Each queue's descriptors have the room of the deepest possible queue, in whole pages.
+  const auto page = static_cast<size_t>(sysconf(_SC_PAGESIZE));
+  const size_t stride = (UBLK_MAX_QUEUE_DEPTH * sizeof(ublksrv_io_desc) + page - 1) / page * page;
   void* const mapped = mmap(nullptr, device.queue_depth * sizeof(ublksrv_io_desc), PROT_READ,
-                            MAP_SHARED | MAP_POPULATE, file.get(), UBLKSRV_CMD_BUF_OFFSET);
-  if (mapped == MAP_FAILED) return Status::from_errno(errno, "cannot map " + path);
+                            MAP_SHARED | MAP_POPULATE, place.file->get(),
+                            static_cast<off_t>(UBLKSRV_CMD_BUF_OFFSET + place.queue * stride));
+  if (mapped == MAP_FAILED)
+    co_return Status::from_errno(errno, fmt::format("cannot map /dev/ublkc{}", device.dev_id));
+
   const std::span descriptors(static_cast<const ublksrv_io_desc*>(mapped), device.queue_depth);
-  auto queue =
-      std::make_unique<Queue>(loop, handler, std::move(file), descriptors, device.max_io_buf_bytes);
+  auto queue = std::make_unique<Queue>(loop, handler, std::move(place), descriptors,
+                                       device.max_io_buf_bytes);
   for (uint16_t tag = 0; tag < device.queue_depth; ++tag) {
     queue->tags_.spawn(queue->serve_tag(tag, control.queue_opcode(UBLK_IO_FETCH_REQ),
                                         control.queue_opcode(UBLK_IO_COMMIT_AND_FETCH_REQ)));
   }
-  return queue;
+  co_return std::move(queue);
 }
 
 Task<> Queue::close(std::unique_ptr<Queue> queue) {
@@ -59,11 +63,11 @@ Task<> Queue::close(std::unique_ptr<Queue> queue) {
   if (queue->tags_.size() > 0) loop.keep_alive(std::move(queue));
 }
 
-Queue::Queue(EventLoop& loop, RequestHandler& handler, FileDescriptor file,
+Queue::Queue(EventLoop& loop, RequestHandler& handler, Place place,
              std::span<const ublksrv_io_desc> descriptors, size_t buffer_size)
     : loop_(loop),
       handler_(&handler),
-      file_(std::move(file)),
+      place_(std::move(place)),
       descriptors_(descriptors),
       buffer_size_(buffer_size),
       buffers_(descriptors.size() * buffer_size),
@@ -85,9 +89,10 @@ Task<> Queue::wait_for_end() {
 Task<> Queue::serve_tag(uint16_t tag, uint32_t fetch_opcode, uint32_t commit_opcode) {
   std::byte* const buffer = &buffers_[tag * buffer_size_];
   ublksrv_io_cmd command{};
+  command.q_id = place_.queue;
   command.tag = tag;
   command.addr = reinterpret_cast<uintptr_t>(buffer);
-  Syscall call{Syscall::Kind::kCommand, file_.get(), &command, sizeof command, fetch_opcode};
+  Syscall call{Syscall::Kind::kCommand, place_.file->get(), &command, sizeof command, fetch_opcode};
   for (;; call.argument = commit_opcode) {
     const int fetched = co_await loop_.call(call);
     if (fetched != UBLK_IO_RES_OK && fetched != UBLK_IO_RES_ABORT &&
@@ -114,7 +119,7 @@ Task<int32_t> Queue::serve_request(ublksrv_io_desc descriptor, std::byte* buffer
       .data = buffer,
       .fua = (descriptor.op_flags & UBLK_IO_F_FUA) != 0,
       .may_unmap = (descriptor.op_flags & UBLK_IO_F_NOUNMAP) == 0};
-  const Status status = co_await handler_->handle(request);
+  const Status status = co_await handler_->handle(place_.thread, request);
   if (!status.ok()) co_return status.code() == ENOSPC ? -ENOSPC : -EIO;
   co_return moves_data ? static_cast<int32_t>(length.count) : 0;
 }

@@ -15,22 +15,30 @@ namespace tenure::ublk {
 class RequestHandler {
  public:
   virtual ~RequestHandler() = default;
-  /// The request names no volume.
-  virtual Task<Status> handle(BlockRequest request) = 0;
+  /// The request names no volume. This runs on the queue's thread.
+  virtual Task<Status> handle(size_t thread, BlockRequest request) = 0;
 };
 
-/// The one queue of a device: a task for each tag fetches a request, and commits its result.
+/// One queue of a device, on one thread: a task for each tag fetches a request, and commits its
+/// result.
 class Queue {
  public:
-  /// Opens the device's character file and begins to fetch.
-  static Result<std::unique_ptr<Queue>> open(EventLoop& loop, const Control& control,
-                                             const ublksrv_ctrl_dev_info& device,
-                                             RequestHandler& handler);
+  /// Which queue of which device, and where it runs.
+  struct Place {
+    std::shared_ptr<FileDescriptor> file;  ///< The device's character file, which opens only once.
+    uint16_t queue = 0;
+    size_t thread = 0;
+  };
+
+  /// Begins to fetch.
+  static Task<Result<std::unique_ptr<Queue>>> open(EventLoop& loop, const Control& control,
+                                                   const ublksrv_ctrl_dev_info& device, Place place,
+                                                   RequestHandler& handler);
   /// Waits for the requests that have begun and takes no more: the kernel keeps later ones for
   /// the next server. The handler is not used again.
   static Task<> close(std::unique_ptr<Queue> queue);
 
-  Queue(EventLoop& loop, RequestHandler& handler, FileDescriptor file,
+  Queue(EventLoop& loop, RequestHandler& handler, Place place,
         std::span<const ublksrv_io_desc> descriptors, size_t buffer_size);
   Queue(const Queue&) = delete;
   Queue& operator=(const Queue&) = delete;
@@ -46,7 +54,7 @@ class Queue {
 
   EventLoop& loop_;
   RequestHandler* handler_;  // Null once closed.
-  FileDescriptor file_;
+  Place place_;
   std::span<const ublksrv_io_desc> descriptors_;  // Mapped from the kernel, by tag.
   size_t buffer_size_;
   AlignedBuffer buffers_;

@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <thread>
 
+#include <fcntl.h>
 #include "base/log.h"
 #include "base/text.h"
 
@@ -47,12 +48,11 @@ Status begin_take_over(const Control& control, DeviceId id) {
 
 }  // namespace
 
-Volume::Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats,
-               const std::filesystem::path& state_dir, Control control, const VolumeStats& volume,
-               const std::string& cache_name)
-    : loop_(loop),
+Volume::Volume(FrontEndThreads& threads, Cache& cache, const std::filesystem::path& state_dir,
+               Control control, const VolumeStats& volume, const std::string& cache_name)
+    : loop_(threads.home()),
       cache_(cache),
-      stats_(stats),
+      threads_(threads),
       control_(std::move(control)),
       volume_(volume.id),
       name_(volume.name),
@@ -67,13 +67,14 @@ Volume::Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats,
 
 Volume::~Volume() { cache_.on_lost_writes(volume_, {}); }
 
-Task<Status> Volume::handle(BlockRequest request) {
+Task<Status> Volume::handle(size_t thread, BlockRequest request) {
   request.volume = volume_;
-  TENURE_CO_TRY(execute(loop_, cache_, stats_, request));
   // While the permit exists, flush any write that a crash could lose, as when leaving write-back.
-  const bool durable =
-      request.fua || request.kind == RequestKind::kRead || request.kind == RequestKind::kFlush;
-  if (durable || !promised_ || cache_.writes_outlast_process()) co_return Status();
+  request.outlasts_process = promised_;
+  TENURE_CO_TRY(execute(threads_.loop(thread), cache_, threads_.stats(thread), request));
+  const bool is_safe = request.fua || request.outlasts_process ||
+                       request.kind == RequestKind::kRead || request.kind == RequestKind::kFlush;
+  if (is_safe || !promised_) co_return Status();
   co_return co_await cache_.flush(volume_);
 }
 
@@ -103,7 +104,7 @@ Task<Status> Volume::start(Mode mode) {
   }
   // Change the permit last: until now each write was durable, so a failed start can be retried.
   if (mode == Mode::kWriteBack) co_return withdraw_promise();
-  co_return permit_.grant();
+  co_return grant_unless_withdrawn(withdrawals_);
 }
 
 Task<Status> Volume::take_over(ublksrv_ctrl_dev_info left) {
@@ -128,7 +129,7 @@ Task<Status> Volume::take_over(ublksrv_ctrl_dev_info left) {
 
 Task<Status> Volume::create() {
   ublksrv_ctrl_dev_info wanted{};
-  wanted.nr_hw_queues = 1;
+  wanted.nr_hw_queues = static_cast<uint16_t>(threads_.size());  // The kernel allows one a CPU.
   wanted.queue_depth = kQueueDepth;
   wanted.max_io_buf_bytes = kLargestRequest.count;
   wanted.ublksrv_pid = getpid();
@@ -155,16 +156,31 @@ Task<Status> Volume::create() {
 
 Task<Status> Volume::serve(ublksrv_ctrl_dev_info device, bool recovering) {
   promised_ = true;
-  Result<std::unique_ptr<Queue>> queue = Queue::open(loop_, control_, device, *this);
-  if (!queue.ok()) co_return queue.status();
-  queue_ = std::move(*queue);
+  const std::string path = fmt::format("/dev/ublkc{}", device.dev_id);
+  const auto file = std::make_shared<FileDescriptor>(::open(path.c_str(), O_RDWR | O_CLOEXEC));
+  if (!*file) co_return Status::from_errno(errno, "cannot open " + path);
+  // A device that is taken over keeps its queues, whatever the number of threads now.
+  for (uint16_t i = 0; i < device.nr_hw_queues; ++i) {
+    const Queue::Place place{file, i, i % threads_.size()};
+    EventLoop& there = threads_.loop(place.thread);
+    Result<std::unique_ptr<Queue>> queue =
+        co_await run_on(loop_, there, Queue::open(there, control_, device, place, *this));
+    if (!queue.ok()) co_return queue.status();
+    queues_.push_back(std::move(*queue));
+  }
   auto go_live = [this, recovering, id = DeviceId{device.dev_id}] {
     return recovering ? control_.end_recovery(id) : control_.start(id);
   };
   co_return co_await loop_.run_blocking(go_live);
 }
 
+Status Volume::grant_unless_withdrawn(uint64_t withdrawals_before) {
+  const std::lock_guard lock(permit_mutex_);
+  return withdrawals_before == withdrawals_ ? permit_.grant() : Status();
+}
+
 Status Volume::withdraw_promise() {
+  const std::lock_guard lock(permit_mutex_);
   Status status = permit_.revoke();
   if (status.ok()) {
     promised_ = false;
@@ -183,7 +199,7 @@ Task<Status> Volume::make_promise() {
     flushed.update(withdraw_promise());
     co_return flushed;
   }
-  co_return withdrawals == withdrawals_ ? permit_.grant() : Status();
+  co_return grant_unless_withdrawn(withdrawals);
 }
 
 Task<Status> Volume::remove(bool force) {
@@ -199,13 +215,22 @@ Task<Status> Volume::remove(bool force) {
 
 Task<Status> Volume::stop() {
   Status status = co_await remove(false);
-  if (queue_) co_await Queue::close(std::move(queue_));
+  co_await close_queues(false);
   if (status.code() != EBUSY) co_return status;
   status = co_await make_promise();
   if (status.ok()) {
     log_warning("{}: {} is still in use; its I/O waits for the next start", name_, device_path());
   }
   co_return status;
+}
+
+Task<> Volume::close_queues(bool device_has_stopped) {
+  for (size_t i = 0; i < queues_.size(); ++i) {
+    Loop& there = threads_.loop(i % threads_.size());
+    if (device_has_stopped) co_await run_on(loop_, there, queues_[i]->wait_for_end());
+    co_await run_on(loop_, there, Queue::close(std::move(queues_[i])));
+  }
+  queues_.clear();
 }
 
 Task<Status> Volume::destroy() {
@@ -215,10 +240,7 @@ Task<Status> Volume::destroy() {
   TENURE_CO_TRY(loop_.run_blocking(stop_device));
   device_.reset();
   Status status = withdraw_promise();
-  if (queue_) {
-    co_await queue_->wait_for_end();
-    co_await Queue::close(std::move(queue_));
-  }
+  co_await close_queues(true);
   auto remove_device = [this, id] {
     unlink_device(id);
     return control_.remove(id);

@@ -1,10 +1,14 @@
 #pragma once
 
+#include <atomic>
 #include <filesystem>
 #include <memory>
+#include <mutex>
 #include <optional>
 #include <string>
+#include <vector>
 
+#include "daemon/front_ends/front_end_threads.h"
 #include "daemon/front_ends/ublk/host_state.h"
 #include "daemon/front_ends/ublk/queue.h"
 
@@ -12,7 +16,7 @@ namespace tenure::ublk {
 
 inline constexpr uint16_t kQueueDepth = 64;
 inline constexpr Bytes kLargestRequest = 256_KiB;
-/// The buffers of one volume's queue.
+/// The buffers of one queue. A volume has a queue for each thread.
 inline constexpr Bytes kQueueMemory{kLargestRequest.count * kQueueDepth};
 
 /// The block device of one volume.
@@ -21,9 +25,8 @@ inline constexpr Bytes kQueueMemory{kLargestRequest.count * kQueueDepth};
 /// resumes it or fails it depends on the permit alone.
 class Volume final : private RequestHandler {
  public:
-  Volume(EventLoop& loop, Cache& cache, FrontEndStats& stats,
-         const std::filesystem::path& state_dir, Control control, const VolumeStats& volume,
-         const std::string& cache_name);
+  Volume(FrontEndThreads& threads, Cache& cache, const std::filesystem::path& state_dir,
+         Control control, const VolumeStats& volume, const std::string& cache_name);
   Volume(const Volume&) = delete;
   Volume& operator=(const Volume&) = delete;
   ~Volume() override;
@@ -42,16 +45,18 @@ class Volume final : private RequestHandler {
   Task<Status> stop();
 
  private:
-  Task<Status> handle(BlockRequest request) override;
+  Task<Status> handle(size_t thread, BlockRequest request) override;
 
   Task<Status> take_over(ublksrv_ctrl_dev_info left);
   Task<Status> create();
   Task<Status> serve(ublksrv_ctrl_dev_info device, bool recovering);
   Task<Status> destroy();
+  Task<> close_queues(bool device_has_stopped);
+  Status grant_unless_withdrawn(uint64_t withdrawals_before);
 
   EventLoop& loop_;
   Cache& cache_;
-  FrontEndStats& stats_;
+  FrontEndThreads& threads_;
   Control control_;
   VolumeId volume_;
   std::string name_;
@@ -60,9 +65,11 @@ class Volume final : private RequestHandler {
   TakeOverPermit permit_;
 
   std::optional<DeviceId> device_;
-  std::unique_ptr<Queue> queue_;
-  bool promised_ = false;
-  uint64_t withdrawals_ = 0;
+  std::vector<std::unique_ptr<Queue>> queues_;
+  // A shard's thread withdraws the promise when its disk loses a flush.
+  std::mutex permit_mutex_;
+  std::atomic<bool> promised_ = false;
+  std::atomic<uint64_t> withdrawals_ = 0;
 };
 
 }  // namespace tenure::ublk

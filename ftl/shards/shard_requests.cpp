@@ -1,37 +1,19 @@
-// The data path of Cache: requests are checked here, cut into steps, and counted.
-
-#include <fmt/core.h>
+// The data path of Shard: requests are cut into steps here.
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
 
-#include "ftl/cache.h"
 #include "ftl/requests/disk_change.h"
 #include "ftl/requests/read_path.h"
 #include "ftl/requests/write_path.h"
+#include "ftl/shards/shard.h"
 
 namespace tenure {
 namespace {
 
 /// Steps of one large request that may be under way together.
 constexpr size_t kStepsInFlight = 4;
-
-Status check_request(const Engine& engine, VolumeId id, Extent extent) {
-  if (Status status = engine.volumes.check_attached(id); !status.ok()) return status;
-  const uint64_t size = engine.volumes[id].size().count;
-  if ((extent.offset.value | extent.length.count) % kSectorSize == 0 &&
-      extent.offset.value <= size && extent.length.count <= size - extent.offset.value) {
-    return {};
-  }
-  return {EINVAL, fmt::format("{} bytes at offset {} are not whole sectors within the volume",
-                              extent.length.count, extent.offset.value)};
-}
-
-/// What the disk would have had to do for this request with no cache.
-void meter_bare_disk(Volume& volume, Direction direction, Extent extent) {
-  if (extent.length > 0_B) volume.bare_disk.add(direction, extent, volume.cost());
-}
 
 Status answer(Volume& volume, Status status) {
   if (!status.ok()) ++volume.counters.client_errors;
@@ -99,35 +81,32 @@ Task<Status> flush_without_flash(Engine& engine, Volume& volume) {
 
 }  // namespace
 
-Task<Status> Cache::read(VolumeId id, Offset offset, std::span<std::byte> data) {
+Task<Status> Shard::read(VolumeId id, Offset offset, std::span<std::byte> data, Bytes run_before) {
   const Extent extent{offset, Bytes{data.size()}};
-  if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
+  if (Status status = engine_->volumes.check_attached(id); !status.ok()) co_return status;
   Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
-  ++volume.counters.reads;
-  meter_bare_disk(volume, Direction::kRead, extent);
-  const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kRead);
+  const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kRead, run_before);
   co_return answer(volume, co_await transfer(request, data, read_step));
 }
 
-Task<Status> Cache::write(VolumeId id, Offset offset, std::span<const std::byte> data) {
+Task<Status> Shard::write(VolumeId id, Offset offset, std::span<const std::byte> data,
+                          Bytes run_before) {
   const Extent extent{offset, Bytes{data.size()}};
-  if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
+  if (Status status = engine_->volumes.check_attached(id); !status.ok()) co_return status;
   Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
-  ++volume.counters.writes;
-  meter_bare_disk(volume, Direction::kWrite, extent);
   volume.counters.written_bytes += extent.length;
-  const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kWrite);
+  const Request request =
+      Request::begin(*engine_, volume, extent, Access::Kind::kWrite, run_before);
   co_return answer(volume, co_await transfer(request, data, write_step));
 }
 
-Task<Status> Cache::flush(VolumeId id) {
+Task<Status> Shard::flush(VolumeId id) {
   if (Status status = engine_->volumes.check_attached(id); !status.ok()) co_return status;
   Engine& engine = *engine_;
   Volume& volume = engine.volumes[id];
   const Gate::Pass pass(volume.requests);
-  ++volume.counters.flushes;
   engine.context.housekeeper_doze.interrupt();
 
   Status status;
@@ -139,20 +118,18 @@ Task<Status> Cache::flush(VolumeId id) {
   co_return answer(volume, status);
 }
 
-Task<Status> Cache::discard(VolumeId id, Extent extent) {
-  if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
+Task<Status> Shard::discard(VolumeId id, Extent extent) {
+  if (Status status = engine_->volumes.check_attached(id); !status.ok()) co_return status;
   Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
-  ++volume.counters.discards;
   co_return answer(volume, co_await change_whole_blocks(*engine_, volume, whole_blocks_of(extent),
                                                         DiskChange::Kind::kDiscard));
 }
 
-Task<Status> Cache::write_zeroes(VolumeId id, Extent extent, bool may_unmap) {
-  if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
+Task<Status> Shard::write_zeroes(VolumeId id, Extent extent, bool may_unmap) {
+  if (Status status = engine_->volumes.check_attached(id); !status.ok()) co_return status;
   Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
-  ++volume.counters.discards;
   const Extent middle = whole_blocks_of(extent);
   const DiskChange::Kind kind =
       may_unmap ? DiskChange::Kind::kZeroAndUnmap : DiskChange::Kind::kZero;
@@ -165,12 +142,10 @@ Task<Status> Cache::write_zeroes(VolumeId id, Extent extent, bool may_unmap) {
   co_return answer(volume, status);
 }
 
-Task<Status> Cache::prefetch(VolumeId id, Extent extent) {
-  if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
+Task<Status> Shard::prefetch(VolumeId id, Extent extent) {
+  if (Status status = engine_->volumes.check_attached(id); !status.ok()) co_return status;
   Volume& volume = engine_->volumes[id];
   const Gate::Pass pass(volume.requests);
-  // More than the cache holds would only evict itself.
-  extent.length = std::min(extent.length, engine_->context.layout.data_size());
   const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kPrefetch);
   for (Offset at = extent.offset; at < extent.end(); at = request.step_at(at).end()) {
     if (!engine_->is_caching() || !engine_->context.budget.allows(blocks_to_bytes(1))) break;
@@ -180,8 +155,8 @@ Task<Status> Cache::prefetch(VolumeId id, Extent extent) {
   co_return Status();
 }
 
-Task<Status> Cache::preload(VolumeId id, Extent extent, Duration retention) {
-  if (Status status = check_request(*engine_, id, extent); !status.ok()) co_return status;
+Task<Status> Shard::preload(VolumeId id, Extent extent, Duration retention) {
+  if (Status status = engine_->volumes.check_attached(id); !status.ok()) co_return status;
   if (extent.length.count == 0) co_return Status();
   Engine& engine = *engine_;
   Volume& volume = engine.volumes[id];

@@ -1,83 +1,45 @@
-#include "ftl/cache.h"
+#include "ftl/shards/shard.h"
 
 #include <algorithm>
 #include <cerrno>
 
-#include "base/log.h"
 #include "ftl/engine/lifecycle.h"
 #include "ftl/format/log_reader.h"
 
 namespace tenure {
-namespace {
 
-Task<Result<std::unique_ptr<Cache>>> start_cache(Loop& loop, Device& flash, Superblock superblock,
-                                                 LogImage& image, std::vector<Backing> disks,
-                                                 CacheOptions options, Ledger& ledger,
-                                                 Instant begun, Status flash_health) {
-  Result<std::vector<Binding>> bindings =
-      co_await bind_disks(loop, image, superblock.id, std::move(disks), options, ledger);
-  if (!bindings.ok()) co_return bindings.status();
+Task<Result<std::unique_ptr<Shard>>> Shard::start(Loop& loop, Device& flash, Found found,
+                                                  CacheOptions options, Ledger& ledger) {
   // Only now, so that a start that is refused leaves an old cache to the release that wrote it.
-  if (flash_health.ok()) flash_health = co_await renew_superblock(flash, superblock);
-  if (!flash_health.ok() && !options.accept_read_only) co_return flash_health;
-  image.next_epoch = next_epoch(image, *bindings);
-  auto engine =
-      std::make_unique<Engine>(loop, flash, superblock, image, std::move(options), ledger);
-  if (!flash_health.ok()) engine->flash.fail(flash_health);
-  TENURE_CO_TRY(start_engine(*engine, image, std::move(*bindings)));
-  engine->recovery.took = loop.now() - begun;
-  co_return std::make_unique<Cache>(std::move(engine));
+  Status health = found.flash_health;
+  if (health.ok()) health = co_await renew_superblock(flash, found.superblock);
+  if (health.ok()) health = co_await even_out_copies(flash, *found.image);
+  if (!health.ok() && !options.accept_read_only) co_return health;
+  auto engine = std::make_unique<Engine>(loop, flash, found.superblock, *found.image,
+                                         std::move(options), ledger);
+  if (!health.ok()) engine->flash.fail(health);
+  TENURE_CO_TRY(start_engine(*engine, *found.image, std::move(found.bindings)));
+  co_return std::make_unique<Shard>(std::move(engine));
 }
 
-}  // namespace
-
-Task<Result<std::unique_ptr<Cache>>> Cache::open(Loop& loop, Device& flash,
-                                                 std::vector<Backing> disks, CacheOptions options,
-                                                 Ledger& ledger) {
-  const Instant begun = loop.now();
-  // What a killed process wrote may be readable without being durable.
-  const Status flushed = co_await flash.flush();
-  if (!flushed.ok() && !options.accept_read_only) co_return flushed;
-  Result<Superblock> superblock = co_await read_superblock(flash);
-  if (!superblock.ok()) co_return superblock.status();
-  if (superblock->damaged_copies > 0) {
-    log_warning("a superblock of {} is damaged; its parity or its twin stands in for it",
-                flash.info().name);
-  }
-  Result<std::unique_ptr<LogImage>> image = co_await read_log(flash, *superblock);
-  if (!image.ok()) co_return image.status();
-  co_return co_await start_cache(loop, flash, *superblock, **image, std::move(disks),
-                                 std::move(options), ledger, begun, flushed);
-}
-
-Task<Result<std::unique_ptr<Cache>>> Cache::open_blank(Loop& loop, Device& flash, Layout layout,
-                                                       std::vector<Backing> disks,
-                                                       CacheOptions options, Ledger& ledger) {
-  LogImage image(layout);
-  const Superblock superblock{.id = CacheId{1}, .layout = layout};
-  co_return co_await start_cache(loop, flash, superblock, image, std::move(disks),
-                                 std::move(options), ledger, loop.now(), Status());
-}
-
-Bytes Cache::memory_needed(const Layout& layout, const CacheOptions& options) {
-  constexpr Bytes kSmallParts = 3_MiB;
+Bytes Shard::memory_needed(const Layout& layout, const CacheOptions& options, size_t volumes) {
+  constexpr Bytes kSmallParts = 1_MiB;
   const CacheShape shape = Context::shape_of(layout, options, std::nullopt);
-  const Bytes index{shape.slots() * BlockIndex::kBytesPerSlot};
+  const Bytes index = BlockIndex::memory(shape.slots());
   const Bytes containers{shape.containers * (sizeof(Container) + sizeof(uint64_t))};
   const Bytes dram{uint64_t{shape.dram_frames} * DramTier::kBytesPerFrame};
-  const Bytes buffers = Appender::memory_needed(shape) + Engine::kBounceMemory +
-                        Engine::kFillMemory + DestageBatch::kBufferSize;
-  return index + containers + dram + WaitingBlocks::memory_needed(shape) + buffers + kSmallParts +
-         options.policy.memory(shape);
+  const Bytes for_a_volume = Engine::kBounceMemory + DestageBatch::buffer_size(shape, volumes);
+  const Bytes buffers = Appender::memory_needed(shape) + for_a_volume * volumes +
+                        shape.share_of(Engine::kFillMemory, 512_KiB) +
+                        WaitingBlocks::memory_needed(shape);
+  return index + containers + dram + buffers + kSmallParts + options.policy.memory(shape);
 }
 
-Bytes Cache::memory_for_a_volume() { return Engine::kBounceMemory + DestageBatch::kBufferSize / 2; }
+Shard::Shard(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
 
-Cache::Cache(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
+Shard::~Shard() = default;
 
-Cache::~Cache() = default;
-
-std::vector<VolumeId> Cache::volumes() const {
+std::vector<VolumeId> Shard::volumes() const {
   std::vector<VolumeId> ids;
   ids.reserve(engine_->volumes.bound().size());
   for (const Volume* volume : engine_->volumes.bound()) {
@@ -86,9 +48,7 @@ std::vector<VolumeId> Cache::volumes() const {
   return ids;
 }
 
-Bytes Cache::size(VolumeId volume) const { return engine_->volumes[volume].size(); }
-
-Task<WriteOutReport> Cache::destage_all() {
+Task<WriteOutReport> Shard::destage_all() {
   WriteOutReport report = co_await engine_->destager.destage_all();
   // A block that was overwritten meanwhile is still dirty, and the log may have an older copy.
   const std::vector<VolumeId> ids = volumes();
@@ -104,7 +64,7 @@ Task<WriteOutReport> Cache::destage_all() {
   co_return report;
 }
 
-Task<DetachReport> Cache::detach(VolumeId id, bool force) {
+Task<DetachReport> Shard::detach(VolumeId id, bool force, Agreement agree) {
   Engine& engine = *engine_;
   DetachReport report;
   Status& status = report.write_out.status;
@@ -123,7 +83,8 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
     co_return report;
   }
   if (volume.dirty_blocks == 0) status = co_await volume.flush_client_writes();
-  if (!status.ok() && !force) {
+  const bool agreed = co_await agree(status.ok() || force);
+  if (!agreed) {
     volume.closing = false;
     status.update(co_await volume.update_ledger());
     co_return report;
@@ -134,8 +95,8 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   report.lost = blocks_to_bytes(volume.dirty_blocks);
   const Status flushed = co_await volume.flush_client_writes();
   const Status unbound = co_await engine.unbind(volume);
-  volume.missed_writes = true;
-  const Status recorded = co_await volume.update_ledger();
+  volume.detached = true;
+  const Status recorded = co_await volume.rewrite_ledger();
   // Either record is enough to keep the cache's contents from coming back.
   if (!unbound.ok()) report.aftermath = recorded;
   if (!force) report.aftermath.update(flushed);
@@ -143,7 +104,7 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   co_return report;
 }
 
-Task<Status> Cache::set_mode(Mode mode) {
+Task<Status> Shard::set_mode(Mode mode) {
   const Mode before = std::exchange(engine_->context.mode, mode);
   engine_->destager.wake();
   engine_->context.progress.notify_all();
@@ -153,12 +114,14 @@ Task<Status> Cache::set_mode(Mode mode) {
   co_return status;
 }
 
-void Cache::set_budget(BudgetSpec budget) {
+WriteBudget& Shard::budget() {
   engine_->context.tick();
-  engine_->context.budget.set_spec(budget);
+  return engine_->context.budget;
 }
 
-bool Cache::writes_outlast_process() const {
+Bytes Shard::lifetime_written() const { return engine_->journal.lifetime_written(); }
+
+bool Shard::writes_outlast_process() const {
   const auto is_settled = [this](const Volume* volume) {
     return engine_->journal.is_durable(volume->last_dirty_record) && !volume->lost_client_writes();
   };
@@ -166,11 +129,11 @@ bool Cache::writes_outlast_process() const {
          std::ranges::all_of(engine_->volumes.bound(), is_settled);
 }
 
-void Cache::on_lost_writes(VolumeId volume, std::function<void()> handler) {
+void Shard::on_lost_writes(VolumeId volume, std::function<void()> handler) {
   engine_->volumes[volume].on_lost_writes = std::move(handler);
 }
 
-Task<Status> Cache::drain() {
+Task<Status> Shard::drain() {
   Engine& engine = *engine_;
   do {
     TENURE_CO_TRY(engine.appender.make_durable(Appender::Which::kAll));
@@ -182,10 +145,12 @@ Task<Status> Cache::drain() {
   co_return co_await engine.journal.commit(engine.journal.end());
 }
 
-CacheStats Cache::stats() const {
+CacheStats Shard::stats() const {
   Engine& engine = *engine_;
   CacheStats stats{.id = engine.context.id,
-                   .layout = engine.context.layout,
+                   .data_size = engine.context.layout.data_size(),
+                   .container_size = engine.context.layout.container_size,
+                   .data_containers = engine.context.layout.data_containers,
                    .mode = engine.context.mode,
                    .policy = engine.context.options.policy.name,
                    .flash_failed = engine.flash.failed(),
@@ -214,17 +179,20 @@ CacheStats Cache::stats() const {
     stats.volumes.push_back(volume->stats());
     engine.destager.of(*volume).describe(stats.volumes.back().trouble);
     stats.volumes.back().trouble.ledger_error = volume->ledger_status().message();
+    if (engine.flash.failed()) stats.volumes.back().trouble.stranded = stats.volumes.back().dirty;
     stats.cached += stats.volumes.back().cached;
     stats.dirty += stats.volumes.back().dirty;
   }
   return stats;
 }
 
-Task<> Cache::stop_detaching() {
+Task<> Shard::stop_detaching() {
   engine_->destager.stop();
   co_await engine_->detaches.close();
 }
 
-Task<Status> Cache::stop() { return stop_engine(*engine_); }
+Task<Status> Shard::quiesce() { return quiesce_engine(*engine_); }
+
+Task<Status> Shard::close() { return close_engine(*engine_); }
 
 }  // namespace tenure

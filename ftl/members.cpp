@@ -1,0 +1,140 @@
+#include "ftl/members.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "base/text.h"
+#include "ftl/shards/mirror.h"
+#include "ftl/shards/shared_device.h"
+
+namespace tenure {
+namespace {
+
+/// What one SSD says about itself.
+struct MemberClaim {
+  Superblock superblock;
+  size_t member = 0;
+  size_t copy = 0;
+};
+
+Task<Result<MemberClaim>> read_claim(Device& device) {
+  Result<Superblock> superblock = co_await read_superblock(device);
+  if (!superblock.ok()) co_return superblock.status();
+  MemberClaim claim{*superblock, superblock->table.rows[superblock->shard].member};
+  const std::string& name = device.info().name;
+  const CachePlan plan{superblock->table,
+                       std::vector(superblock->table.members(), superblock->layout)};
+  if (plan.slice_of(superblock->shard).offset != Offset{}) {
+    co_return Status(EINVAL, name + " begins in the middle of a cache: give the whole device");
+  }
+  if (plan.device_size(claim.member) > device.info().size) {
+    co_return Status(
+        EINVAL,
+        fmt::format("the cache on {} needs {}, but the device has shrunk to {}: restore its size",
+                    name, format_bytes(plan.device_size(claim.member)),
+                    format_bytes(device.info().size)));
+  }
+  if (!plan.table.mirrored) co_return claim;
+  const std::optional<MirrorLabel> label = co_await read_mirror_label(device, superblock->id);
+  if (!label) co_return Status(EBADMSG, name + " does not say which copy of its mirror it is");
+  claim.copy = label->leg;
+  co_return claim;
+}
+
+Status place(CacheMembers& members, const Ssd& ssd, const MemberClaim& claim) {
+  const Superblock& superblock = claim.superblock;
+  if (members.ssds.empty()) {
+    members.id = superblock.id;
+    members.plan = {superblock.table,
+                    std::vector(superblock.table.members(), *Layout::for_data(128_KiB, 32_KiB))};
+    members.ssds.resize(members.plan.layouts.size() * members.plan.copies());
+  } else if (superblock.id != members.id || superblock.table != members.plan.table) {
+    const Ssd& first = *std::ranges::find_if(members.ssds, &Ssd::device);
+    return {EINVAL,
+            fmt::format("{} is of cache {}, and {} of cache {}: give only the SSDs that were "
+                        "formatted together",
+                        ssd.name, to_string(superblock.id), first.name, to_string(members.id))};
+  }
+  Ssd& seat = members.ssds[claim.member * members.plan.copies() + claim.copy];
+  if (seat.device != nullptr) {
+    return {EINVAL, fmt::format("{} and {} are both member {} of the cache, so one is a copy of "
+                                "the other: give only the newer",
+                                seat.name, ssd.name, claim.member + 1)};
+  }
+  seat = ssd;
+  members.plan.layouts[claim.member] = superblock.layout;
+  return {};
+}
+
+/// Gives the SSDs that cannot say what they are the places that are left, those of whole members
+/// first.
+Status place_unusable(CacheMembers& members, std::vector<Ssd> unusable) {
+  const size_t copies = members.plan.copies();
+  auto next = unusable.begin();
+  for (size_t member = 0; member < members.plan.layouts.size(); ++member) {
+    if (members.has(member)) continue;
+    if (next == unusable.end()) {
+      return {ENXIO, fmt::format("member {} of the {} of cache {} is missing: give every SSD with "
+                                 "a --cache of its own",
+                                 member + 1, members.plan.layouts.size(), to_string(members.id))};
+    }
+    if (next->trouble.code() == ENODATA) {
+      return {ENXIO,
+              fmt::format(
+                  "{} holds no Tenure cache, and member {} of cache {} is missing: check the path",
+                  next->name, member + 1, to_string(members.id))};
+    }
+    members.ssds[member * copies] = *next++;
+  }
+  for (Ssd& seat : members.ssds) {
+    if (seat.device != nullptr || !seat.trouble.ok()) continue;
+    seat = next != unusable.end()
+               ? *next++
+               : Ssd{"the mirror's other SSD", nullptr, Status(ENXIO, "it was not given")};
+  }
+  if (next == unusable.end()) return {};
+  return {next->trouble.code(), fmt::format("{}; cache {} is whole without it, so leave it out",
+                                            next->trouble.message(), to_string(members.id))};
+}
+
+}  // namespace
+
+Task<Status> format_cache(Loop& loop, std::vector<Device*> ssds, CachePlan plan, CacheId id) {
+  for (Device* ssd : ssds) TENURE_CO_TRY(erase_superblock(*ssd));
+  for (size_t i = 0; i < ssds.size(); ++i) {
+    SharedDevice shared(loop, *ssds[i]);
+    // An SSD is known by its first slice, so that comes last.
+    for (size_t shard = plan.shards(); shard-- > 0;) {
+      if (plan.member_of(shard) != i / plan.copies()) continue;
+      SharedDevice::Port slice(shared, plan.slice_of(shard), 0);
+      const MirrorLabel label{id, static_cast<uint8_t>(i % 2), 1};
+      if (plan.table.mirrored) TENURE_CO_TRY(write_mirror_label(slice, label));
+      const Superblock superblock{id, plan.layout_of(shard), plan.table,
+                                  static_cast<uint16_t>(shard)};
+      TENURE_CO_TRY(format_cache(slice, superblock));
+    }
+  }
+  co_return Status();
+}
+
+Task<Result<CacheMembers>> find_members(std::vector<Ssd> given) {
+  CacheMembers members;
+  std::vector<Ssd> unusable;
+  for (Ssd& ssd : given) {
+    if (ssd.device != nullptr) {
+      Result<MemberClaim> claim = co_await read_claim(*ssd.device);
+      ssd.trouble = claim.status();
+      if (claim.status().code() == ENOTSUP) co_return claim.status();
+      if (Status status = claim.ok() ? place(members, ssd, *claim) : Status(); !status.ok())
+        co_return status;
+    }
+    if (!ssd.trouble.ok()) unusable.push_back({ssd.name, nullptr, ssd.trouble});
+  }
+  if (members.ssds.empty()) co_return unusable.front().trouble;
+  if (Status status = place_unusable(members, std::move(unusable)); !status.ok()) co_return status;
+  co_return members;
+}
+
+}  // namespace tenure

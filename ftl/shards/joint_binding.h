@@ -1,0 +1,15 @@
+#pragma once
+
+#include <vector>
+
+#include "ftl/shards/shard_set.h"
+
+namespace tenure {
+
+/// Decides, once for the whole cache, which disk is which volume and what to trust, and fills in
+/// each shard's bindings. It writes nothing. The disks come first in each, in the order of
+/// `set.volumes`.
+Task<Status> bind_together(ShardSet& set, std::vector<Shard::Found>& found,
+                           const std::vector<CacheOptions>& options);
+
+}  // namespace tenure

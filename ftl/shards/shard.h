@@ -1,0 +1,74 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "ftl/common/stats.h"
+#include "ftl/disks/binding.h"
+#include "ftl/format/superblock.h"
+#include "io/loop.h"
+
+namespace tenure {
+
+struct Engine;
+
+/// One engine with its slice of an SSD. It is made, used and destroyed on its loop's thread.
+///
+/// Cache describes the operations. It also checks extents, and keeps each within the shard's
+/// stripes.
+class Shard {
+ public:
+  /// What a start has learned about a shard before it writes anything.
+  struct Found {
+    Superblock superblock;
+    std::unique_ptr<LogImage> image;
+    Status flash_health;  ///< If this is an error, the shard starts out of service.
+    std::vector<Binding> bindings;
+  };
+  /// Asks all shards whether to go on. False unless every one says yes.
+  using Agreement = std::function<Task<bool>(bool)>;
+
+  static Task<Result<std::unique_ptr<Shard>>> start(Loop& loop, Device& flash, Found found,
+                                                    CacheOptions options, Ledger& ledger);
+  static Bytes memory_needed(const Layout& layout, const CacheOptions& options, size_t volumes);
+
+  explicit Shard(std::unique_ptr<Engine> engine);
+  ~Shard();
+
+  /// `run_before` is the length of the sequential run that the request continues.
+  Task<Status> read(VolumeId id, Offset offset, std::span<std::byte> data, Bytes run_before);
+  Task<Status> write(VolumeId id, Offset offset, std::span<const std::byte> data, Bytes run_before);
+  Task<Status> flush(VolumeId id);
+  Task<Status> discard(VolumeId id, Extent extent);
+  Task<Status> write_zeroes(VolumeId id, Extent extent, bool may_unmap);
+  Task<Status> prefetch(VolumeId id, Extent extent);
+  Task<Status> preload(VolumeId id, Extent extent, Duration retention);
+
+  [[nodiscard]] std::vector<VolumeId> volumes() const;
+  Task<WriteOutReport> destage_all();
+  /// Calls `agree` at most once, when its dirty data is written out, and detaches if all agree.
+  Task<DetachReport> detach(VolumeId id, bool force, Agreement agree);
+  Task<Status> set_mode(Mode mode);
+  /// Up to date with the time that has passed.
+  WriteBudget& budget();
+  [[nodiscard]] Bytes lifetime_written() const;
+
+  /// Whether every finished write would outlast this process without a flush.
+  [[nodiscard]] bool writes_outlast_process() const;
+  void on_lost_writes(VolumeId volume, std::function<void()> handler);
+  Task<Status> drain();
+  [[nodiscard]] CacheStats stats() const;
+
+  Task<> stop_detaching();
+  /// The first half of a stop: afterwards the shard writes no disk.
+  Task<Status> quiesce();
+  /// The second half, for when no shard writes a disk any more.
+  Task<Status> close();
+
+ private:
+  std::unique_ptr<Engine> engine_;
+};
+
+}  // namespace tenure

@@ -1,0 +1,96 @@
+#include "ftl/shards/shard_set.h"
+
+#include <algorithm>
+
+#include "ftl/disks/volume.h"
+
+namespace tenure {
+
+SharedVolume::SharedVolume(Loop& home, const Backing& disk, std::optional<DiskCost> cost,
+                           size_t shards, size_t threads)
+    : name(disk.name),
+      device(*disk.device),
+      size(usable_size(device.info())),
+      metered(home, device, cost),
+      shared(home, metered),
+      parts(shards),
+      lanes(threads) {
+  for (Lane& lane : lanes) lane.cost = metered.cost();
+  for (size_t shard = 0; shard < shards && shards > 1; ++shard) {
+    parts[shard].port =
+        std::make_unique<SharedDevice::Port>(shared, Extent{{}, device.info().size}, 0);
+  }
+}
+
+ShardSet::ShardSet(std::vector<Loop*> thread_loops, CacheMembers members,
+                   const std::vector<Backing>& disks, CacheOptions cache_options,
+                   Ledger& disk_ledger)
+    : loops(std::move(thread_loops)),
+      home(*loops[0]),
+      options(std::move(cache_options)),
+      slices(loops, std::move(members)),
+      stripes(plan().table),
+      ledger(home, disk_ledger, slices.members().id, plan().shards()),
+      shards(plan().shards()),
+      held_back(plan().layouts.size()),
+      stop_signal(home),
+      chores(home) {
+  for (const Backing& disk : disks)
+    volumes.push_back(
+        std::make_unique<SharedVolume>(home, disk, options.disk_cost, shards.size(), loops.size()));
+}
+
+ShardSet::~ShardSet() {
+  chores.cancel();
+  for (size_t shard = 0; shard < shards.size(); ++shard)
+    loop_of(shard).call_and_wait([&] { shards[shard].reset(); });
+}
+
+BudgetSpec ShardSet::budget_for(const CachePlan& plan, size_t shard, BudgetSpec whole) {
+  const double share = plan.share_of(shard);
+  const double size_share = static_cast<double>(plan.layout_of(shard).data_size().count) /
+                            static_cast<double>(plan.data_size().count);
+  if (whole.kind == BudgetSpec::Kind::kBytesPerSecond) whole.amount *= share;
+  if (whole.kind == BudgetSpec::Kind::kDriveWritesPerDay) whole.amount *= share / size_share;
+  return whole;
+}
+
+CacheOptions ShardSet::options_for(const CachePlan& plan, size_t shard, CacheOptions whole) {
+  if (plan.shards() == 1) return whole;
+  whole.budget = budget_for(plan, shard, whole.budget);
+  whole.dram = {
+      static_cast<uint64_t>(static_cast<double>(whole.dram.count) * plan.share_of(shard))};
+  whole.verify_time /= static_cast<int64_t>(plan.shards());
+  whole.part = {.shards = static_cast<uint32_t>(plan.shards()),
+                .stripe = plan.table.stripe,
+                .owns = [stripes = StripeMap(plan.table), shard](uint64_t block) {
+                  return stripes.shard_of(Offset{block * kBlockSize}) == shard;
+                }};
+  return whole;
+}
+
+void ShardSet::sample_once(bool on) {
+  for (const std::unique_ptr<SharedVolume>& volume : volumes) {
+    volume->is_sampled = on && shards.size() > 1;
+    volume->shared.remember_reads(volume->is_sampled);
+    volume->survey.reset();
+  }
+}
+
+Task<DiskSurvey> ShardSet::survey(Device& port) {
+  Loop& here = home.or_own();
+  co_await here.hop_to(home);
+  SharedVolume& volume = **std::ranges::find(
+      volumes, port.info().identity, [](const auto& each) { return each->device.info().identity; });
+  DiskSurvey found;
+  if (volume.survey) {
+    found = *volume.survey;
+  } else {
+    found = co_await options.survey(volume.metered);
+    if (volume.is_sampled) volume.survey = found;
+  }
+  co_await home.hop_to(here);
+  co_return found;
+}
+
+}  // namespace tenure

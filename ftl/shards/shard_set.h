@@ -1,0 +1,114 @@
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <memory>
+#include <vector>
+
+#include "ftl/disks/run_detector.h"
+#include "ftl/shards/shard.h"
+#include "ftl/shards/slices.h"
+#include "ftl/shards/split_ledger.h"
+#include "ftl/shards/stripe_map.h"
+#include "io/metered_device.h"
+#include "io/task_group.h"
+
+namespace tenure {
+
+/// A volume as the whole cache has it: above the shards, each of which has a Volume for it.
+struct SharedVolume {
+  /// What one thread sees of the clients' requests. Only that thread touches it.
+  struct alignas(64) Lane {
+    RunDetector read_runs;
+    RunDetector write_runs;
+    DiskMeter bare_disk;
+    DiskCost cost;  ///< A recent copy, for threads other than home.
+    VolumeCounters counters;
+  };
+
+  /// One shard's part of it. Only the shard's thread changes the counts.
+  struct alignas(64) Part {
+    std::unique_ptr<SharedDevice::Port> port;
+    VolumeId id{};
+    std::atomic<uint64_t> changes = 0;
+    std::atomic<uint64_t> flushed = 0;  ///< The changes that a flush has covered.
+  };
+
+  SharedVolume(Loop& home, const Backing& disk, std::optional<DiskCost> cost, size_t shards,
+               size_t threads);
+
+  [[nodiscard]] Device& device_for(size_t shard) {
+    return parts[shard].port ? static_cast<Device&>(*parts[shard].port) : metered;
+  }
+  [[nodiscard]] VolumeId id() const { return parts[0].id; }
+
+  std::string name;
+  Device& device;
+  Bytes size;
+  MeteredDevice metered;
+  DiskWork work_of_start;
+  SharedDevice shared;
+  std::vector<Part> parts;
+  std::vector<Lane> lanes;
+  std::atomic<bool> detached = false;
+  bool is_sampled = false;  ///< See ShardSet::sample_once().
+  std::optional<DiskSurvey> survey;
+};
+
+/// Everything that one cache has. Unless a member says otherwise, it belongs to the home thread,
+/// and what other threads read does not change once the shards have started.
+struct ShardSet {
+  ShardSet(std::vector<Loop*> thread_loops, CacheMembers members, const std::vector<Backing>& disks,
+           CacheOptions cache_options, Ledger& disk_ledger);
+  ShardSet(const ShardSet&) = delete;
+  ShardSet& operator=(const ShardSet&) = delete;
+  ~ShardSet();
+
+  /// One shard's share of the options, or of a budget.
+  static CacheOptions options_for(const CachePlan& plan, size_t shard, CacheOptions whole);
+  static BudgetSpec budget_for(const CachePlan& plan, size_t shard, BudgetSpec whole);
+
+  [[nodiscard]] const CachePlan& plan() const { return slices.members().plan; }
+  [[nodiscard]] Loop& loop_of(size_t shard) const { return *loops[shard % loops.size()]; }
+  [[nodiscard]] SharedVolume* find(VolumeId id) const {
+    return raw(id) < kMaxVolumes ? by_id[raw(id)] : nullptr;
+  }
+
+  /// Runs `work(shard)`, which gives a Task<Status>, for all shards at once, each on its own
+  /// thread.
+  template <typename Work>
+  Task<Status> on_all(Work work) {
+    TaskGroup all(home);
+    for (size_t shard = 0; shard < shards.size(); ++shard)
+      all.spawn(run_on(home, loop_of(shard), begin_on_thread(work, shard)));
+    co_return co_await all.join();
+  }
+
+  /// While this is on, the shards' samples and surveys of a disk reach it only once.
+  void sample_once(bool on);
+  /// CacheOptions::survey for the shards.
+  Task<DiskSurvey> survey(Device& port);
+
+  std::vector<Loop*> loops;
+  Loop& home;
+  CacheOptions options;  ///< Its budget follows Cache::set_budget().
+  Slices slices;
+  StripeMap stripes;
+  SplitLedger ledger;
+  std::vector<std::unique_ptr<SharedVolume>> volumes;  ///< In the order given.
+  std::array<SharedVolume*, kMaxVolumes> by_id{};
+  std::vector<std::unique_ptr<Shard>> shards;
+  std::vector<bool> held_back;  ///< By member: it is ahead in wear, and on a budget for that.
+  Duration start_took{0};
+  bool stopping = false;
+  WaitQueue stop_signal;
+  TaskGroup chores;
+
+ private:
+  template <typename Work>
+  static Task<Status> begin_on_thread(Work& work, size_t shard) {
+    co_return co_await work(shard);
+  }
+};
+
+}  // namespace tenure
