@@ -34,7 +34,7 @@ class LogReader {
         per_container_(layout_.slots_per_container()),
         image_(image),
         written_(layout_.log_containers, per_container_),
-        buffer_(kReadPages * kBlockSize) {}
+        buffer_(std::min(kReadPages, layout_.log_pages()) * kBlockSize) {}
 
   Task<Status> run() {
     if (flash_.info().zones) TENURE_CO_TRY(read_write_pointers());

@@ -97,7 +97,7 @@ void add_to_ssd(SsdStats& ssd, size_t copy, const ShardFigures& shard) {
   if (shard.copies) {
     const Mirror::Copy& own = (*shard.copies)[(*shard.copies)[0].label.leg == copy ? 0 : 1];
     ssd.io_errors += own.errors;
-    if (own.state != Mirror::State::kInStep)
+    if (own.state != Mirror::State::kInStep || own.awaits_label)
       state = own.failure.ok() ? State::kStale : State::kFailed;
     if (!own.failure.ok()) failure = own.failure.message();
     if (own.device == nullptr) state = State::kFailed;

@@ -210,7 +210,9 @@ Task<> Mirror::rebuild() {
   const Mutex::Guard guard = co_await labels_.lock();
   target.state = State::kInStep;
   readable_copies_ = 2;
+  target.awaits_label = true;
   status = co_await note(target, write_label(target, copies_[0].label.generation));
+  target.awaits_label = !status.ok();
   if (status.ok() && target.state == State::kInStep) log_info("{} is in step again", name);
 }
 

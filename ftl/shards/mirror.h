@@ -38,6 +38,7 @@ class Mirror final : public Device {
     Status failure;
     uint64_t errors = 0;
     uint32_t failed_reads_in_a_row = 0;
+    bool awaits_label = false;  ///< It is in step, but a start would not know that yet.
   };
 
   /// One copy at least must have a device, and a generation above 0. A stale one is not read.

@@ -56,6 +56,20 @@ TEST_F(CrashTest, HistoriesReadAroundAndMeetBadSectors) {
   EXPECT_GT(coverage.read_around_failures, 0);
 }
 
+TEST_F(CrashTest, HistoriesHaveShardsAndLoseSsds) {
+  Coverage coverage;
+  for (uint64_t seed = 200; seed < 230; ++seed)
+    ASSERT_EQ(simulate({.seed = seed}, coverage), "") << seed;
+  for (const uint64_t count :
+       {coverage.sharded_starts, coverage.starts_without_a_member, coverage.degraded_mirrors,
+        coverage.rebuilds, coverage.stale_copies_refused})
+    EXPECT_GT(count, 0);
+}
+
+TEST_F(CrashTest, CatchesAMirrorThatFlushesOneCopy) {
+  EXPECT_GE(seeds_that_catch(Sabotage::kIdleTwin), 1);
+}
+
 TEST_F(CrashTest, CatchesADroppedBarrier) {
   EXPECT_GE(seeds_that_catch(Sabotage::kDroppedBarrier), 3);
 }

@@ -8,6 +8,7 @@
 #include "ftl/format/log_reader.h"
 #include "ftl/format/superblock.h"
 #include "tests/ftl/simulator/disk_model.h"
+#include "tests/ftl/simulator/ssds.h"
 
 namespace tenure::testing {
 namespace {
@@ -25,11 +26,19 @@ int version_of(std::span<const std::byte> block, uint64_t number) {
 
 Rig::Rig(Mode mode, const RigShape& shape)
     : layout(Layout::for_data(shape.data, shape.container).or_throw()),
-      flash(loop, {.name = "flash", .identity = "flash", .size = layout.device_size()}),
+      plan(small_plan(layout, shape.members, shape.shards, shape.mirror)),
+      flash(loop, {.name = "flash", .identity = "flash", .size = plan.device_size(0)}),
       options{.mode = mode, .policy = online_policy("lru")} {
   set_log_level(LogLevel::kOff);
   for (size_t i = 0; i < shape.disks; ++i) add_disk(shape.disk);
-  loop.run(format_cache(flash, layout, CacheId{42})).or_throw();
+  std::vector<Device*> ssds = {&flash};
+  while (ssds.size() < shape.members * plan.copies()) {
+    const std::string name = "flash" + std::to_string(ssds.size());
+    ssds.push_back(&other_ssds.emplace_back(
+        loop, DeviceInfo{.name = name, .identity = name, .size = plan.device_size(0)}));
+  }
+  for (Device* each : ssds) given.push_back({each->info().name, each});
+  loop.run(format_cache(loop, ssds, plan, CacheId{42})).or_throw();
 }
 
 SimDevice& Rig::add_disk(Bytes size) {
@@ -40,8 +49,10 @@ SimDevice& Rig::add_disk(Bytes size) {
 }
 
 Status Rig::open() {
+  Result<CacheMembers> members = loop.run(find_members(given));
+  if (!members.ok()) return members.status();
   Result<std::unique_ptr<Cache>> opened =
-      loop.run(Cache::open(loop, flash, backings, options, ledger));
+      loop.run(Cache::open({&loop}, *members, backings, options, ledger));
   if (opened.ok()) cache = std::move(*opened);
   return opened.status();
 }
@@ -55,6 +66,7 @@ Status Rig::stop() {
 void Rig::crash() {
   cache.reset();
   flash.lose_power();
+  for (SimDevice& each : other_ssds) each.lose_power();
   for (SimDevice& each : disks) each.lose_power();
 }
 
@@ -119,7 +131,7 @@ Offset Rig::place_on_flash(uint64_t block) {
 CheckReport Rig::check(bool with_disk) {
   std::vector<Device*> compared;
   if (with_disk) compared.push_back(&disk());
-  return loop.run(check_cache(loop, loop.run(find_members(flash)).or_throw(), compared)).or_throw();
+  return loop.run(check_cache(loop, loop.run(find_members(given)).or_throw(), compared)).or_throw();
 }
 
 }  // namespace tenure::testing

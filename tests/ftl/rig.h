@@ -23,6 +23,9 @@ struct RigShape {
   Bytes container = 64_KiB;
   Bytes disk = 8_MiB;
   size_t disks = 1;
+  uint32_t shards = 1;  ///< On each member, with `data` each.
+  size_t members = 1;
+  bool mirror = false;
 };
 
 /// A formatted cache on simulated devices, driven one call at a time and in whole blocks. Each
@@ -36,6 +39,8 @@ class Rig {
 
   SimDevice& add_disk(Bytes size);
   [[nodiscard]] SimDevice& disk(size_t index = 0) { return disks[index]; }
+
+  [[nodiscard]] SimDevice& ssd(size_t index) { return index == 0 ? flash : other_ssds[index - 1]; }
 
   Status open();
   Status stop();
@@ -69,7 +74,10 @@ class Rig {
 
   SimLoop loop;
   Layout layout;
+  CachePlan plan;
   SimDevice flash;
+  std::deque<SimDevice> other_ssds;
+  std::vector<Ssd> given;  ///< To the next start.
   std::deque<SimDevice> disks;
   std::vector<Backing> backings;
   MemoryLedger ledger;

@@ -2,6 +2,8 @@
 
 #include <gtest/gtest.h>
 
+#include <cstring>
+#include "base/checksum.h"
 #include "tests/ftl/rig.h"
 #include "tests/ftl/simulator/disk_model.h"
 
@@ -45,6 +47,26 @@ class SectorsTest : public ::testing::Test, public Rig {
   Spans disk_writes;
   uint64_t bad_sector = UINT64_MAX;
 };
+
+TEST(TornCommitTest, IsSeenAlthoughWhatTheSlotHeldHasTheSameChecksum) {
+  const auto sealed = [](char letter) {
+    AlignedBuffer block(kBlockSize);
+    block[0] = static_cast<std::byte>(letter);
+    const uint32_t seal = crc32c(block.span().first(kBlockSize - 4));
+    std::memcpy(&block[kBlockSize - 4], &seal, 4);
+    return block;
+  };
+  const AlignedBuffer written = sealed('a');
+  const AlignedBuffer other = sealed('b');
+  ASSERT_EQ(crc32c(written.span()), crc32c(other.span()));
+  Rig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  ASSERT_OK(
+      rig.loop.run(rig.cache->write(rig.id(), Offset{}, written.span(), Durability::kDurable)));
+  rig.crash();
+  std::ranges::copy(other.span(), &rig.flash.contents()[rig.place_on_flash(0).value]);
+  EXPECT_FALSE(rig.log()->index.find(BlockKey(VolumeId{}, 0)));
+}
 
 TEST_F(SectorsTest, APartialWriteReadsNothingAndIsThenAHit) {
   start(Mode::kWriteThrough);

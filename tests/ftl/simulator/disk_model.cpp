@@ -40,18 +40,21 @@ DiskModel::Tick DiskModel::begin_write(Extent extent, uint32_t version) {
   return now;
 }
 
-void DiskModel::end_write(Extent extent, Tick begun, bool took_effect) {
+void DiskModel::end_write(Extent extent, Tick begun, bool took_effect, bool fua) {
   const Tick now = tick();
   for (uint64_t at = extent.offset.value; at < extent.end().value; at += kSectorSize) {
     Write& write = *std::ranges::find(history(at / kSectorSize), begun, &Write::begun);
     write.ended = now;
     write.certain = took_effect;
+    write.fua = fua;
   }
 }
 
-bool DiskModel::is_superseded(const Write& write, const History& history, Tick horizon) {
+bool DiskModel::is_superseded(const Write& write, const History& history, Tick begun) const {
+  const Tick horizon = lossy_ ? std::min(begun, flushed_before_) : begun;
   return std::ranges::any_of(history, [&](const Write& later) {
-    return later.certain && write.ended < later.begun && later.ended < horizon;
+    return later.certain && write.ended < later.begun &&
+           later.ended < (later.fua ? begun : horizon);
   });
 }
 
@@ -75,14 +78,13 @@ std::string DiskModel::check_read(Offset offset, std::span<const std::byte> data
 
 std::string DiskModel::check_sector(uint64_t sector, uint32_t version, Tick begun, Tick now) {
   History& writes = history(sector);
-  const Tick horizon = lossy_ ? std::min(begun, flushed_before_) : begun;
   const bool allowed = std::ranges::any_of(writes, [&](const Write& write) {
-    return write.version == version && !is_superseded(write, writes, horizon);
+    return write.version == version && !is_superseded(write, writes, begun);
   });
   if (!allowed) {
     std::string problem = fmt::format("sector {} reads as version {}; it may be", sector, version);
     for (const Write& write : writes) {
-      if (!is_superseded(write, writes, horizon)) problem += fmt::format(" {}", write.version);
+      if (!is_superseded(write, writes, begun)) problem += fmt::format(" {}", write.version);
     }
     return problem;
   }

@@ -26,7 +26,7 @@ class DiskModel {
   /// For a zeroing or a discard the version is 0.
   Tick begin_write(Extent extent, uint32_t version);
   /// A write that failed, and any discard, may or may not have taken effect.
-  void end_write(Extent extent, Tick begun, bool took_effect);
+  void end_write(Extent extent, Tick begun, bool took_effect, bool fua = false);
   /// A flush that began at this tick has succeeded.
   void flushed(Tick begun) { flushed_before_ = std::max(flushed_before_, begun); }
 
@@ -48,12 +48,14 @@ class DiskModel {
     Tick begun{};
     Tick ended{};
     bool certain = true;
+    bool fua = false;
   };
   /// Oldest first. Empty for a sector that was never touched.
   using History = std::vector<Write>;
 
   History& history(uint64_t sector);
-  static bool is_superseded(const Write& write, const History& history, Tick horizon);
+  /// For a read that began at this tick.
+  [[nodiscard]] bool is_superseded(const Write& write, const History& history, Tick begun) const;
   std::string check_sector(uint64_t sector, uint32_t version, Tick begun, Tick now);
 
   std::vector<History> sectors_;

@@ -8,6 +8,14 @@
 
 namespace tenure::testing {
 
+namespace {
+
+bool has_stale_copy(const CacheStats& stats) {
+  return std::ranges::count(stats.ssds, SsdStats::State::kStale, &SsdStats::state) > 0;
+}
+
+}  // namespace
+
 Life::Life(World& world, BufferPool& buffers, Coverage& coverage, bool& may_be_dirty,
            uint32_t requests)
     : world_(world),
@@ -30,6 +38,11 @@ Life::~Life() {
   coverage_.read_around_stored += stats.read_around.stored_blocks;
   coverage_.read_around_failures += stats.read_around.failed_reads;
   coverage_.cache_failures += stats.flash_failed ? 1 : 0;
+  const auto lost = std::ranges::count(stats.ssds, SsdStats::State::kFailed, &SsdStats::state);
+  coverage_.degraded_mirrors += stats.mirrored && lost == 1 ? 1 : 0;
+  coverage_.rebuilds += had_stale_copy_ && !has_stale_copy(stats) && lost == 0 ? 1 : 0;
+  world_.ssds.observe(stats);
+  world_.record_may_say_dirty |= may_be_dirty_;
 }
 
 void Life::narrate(const char* what, Extent extent, uint32_t version, const Status& status) const {
@@ -74,9 +87,10 @@ Task<> Life::live() {
 
   phase_ = Phase::kWorking;
   cache_->set_budget(world_.draw_budget());
+  world_.ssds.observe(cache_->stats());
   world_.set_faults(world_.draw_faults());
   co_await work();
-  if (!world_.faults.none() && world_.random.chance(0.5)) co_await check_liveness();
+  if (world_.has_faults && world_.random.chance(0.5)) co_await check_liveness();
   if (cache_->stats().flash.checksum_errors > 0) report("a live block had a wrong checksum");
 
   world_.serving = false;
@@ -91,26 +105,45 @@ Task<> Life::live() {
   phase_ = Phase::kStopped;
 }
 
+Task<Result<std::unique_ptr<Cache>>> Life::open(std::vector<Ssd> ssds, CacheOptions options) {
+  Result<CacheMembers> members = co_await find_members(std::move(ssds));
+  if (!members.ok()) co_return members.status();
+  std::vector<Loop*> loops = {&world_.loop};
+  co_return co_await Cache::open(std::move(loops), std::move(*members),
+                                 hangs_.limit(world_.backings()), std::move(options),
+                                 world_.ledger);
+}
+
 Task<bool> Life::recover() {
+  const Ssds::Lineup lineup = world_.draw_lineup();
   world_.set_faults(world_.random.chance(0.05) ? world_.draw_faults() : Faults());
   const CacheOptions options = world_.draw_options();
   mode_ = options.mode;
   log_info("start in {} with {} and {} bytes of DRAM", mode_name(mode_), options.policy.name,
            options.dram.count);
-  Result<std::unique_ptr<Cache>> opened = co_await Cache::open(
-      world_.loop, world_.cache_device(), hangs_.limit(world_.backings()), options, world_.ledger);
-  const bool had_faults = !world_.faults.none();
+  const bool may_refuse = !world_.faults.none() || lineup.may_lack_newest_copy ||
+                          (lineup.lacks_a_member && world_.record_may_say_dirty);
+  world_.record_may_say_dirty |= mode_ == Mode::kWriteBack;
+  Result<std::unique_ptr<Cache>> opened = co_await open(lineup.given, options);
+  const bool had_faults = world_.has_faults;
   world_.set_faults({});
   if (!opened.ok()) {
-    if (!had_faults) report("recovery failed: " + opened.status().message());
+    log_info("refused: {}", opened.status().message());
+    if (!may_refuse) report("recovery failed: " + opened.status().message());
+    coverage_.stale_copies_refused += lineup.may_lack_newest_copy && !had_faults ? 1 : 0;
     co_return false;
   }
+  coverage_.sharded_starts += world_.ssds.plan().shards() > 1 ? 1 : 0;
+  coverage_.starts_without_a_member += lineup.lacks_a_member ? 1 : 0;
   cache_ = std::move(*opened);
   volumes_ = cache_->volumes();
-  const RecoveryStats found = cache_->stats().recovery;
+  const CacheStats stats = cache_->stats();
+  const RecoveryStats& found = stats.recovery;
+  had_stale_copy_ = has_stale_copy(stats);
   if (found.changed_disks > 0) report("recovery found clean blocks that differ from the disk");
   if (found.dirty_blocks > 0 && !may_be_dirty_) report("dirty data without write-back");
   may_be_dirty_ = found.dirty_blocks > 0 || mode_ == Mode::kWriteBack;
+  world_.record_may_say_dirty = may_be_dirty_;
   coverage_.dirty_blocks_recovered += found.dirty_blocks;
   coverage_.clean_blocks_recovered += found.clean_blocks;
   co_return !had_faults;
@@ -142,7 +175,7 @@ void Life::verify_bare_disks() {
 Task<> Life::churn() {
   constexpr Bytes kPiece = 32_KiB;
   const Extent scratch = world_.disks[0].scratch;
-  for (Bytes done; done < world_.layout.data_size(); done += kPiece) {
+  for (Bytes done; done < world_.ssds.plan().data_size(); done += kPiece) {
     const Extent piece{scratch.offset + world_.churned % scratch.length, kPiece};
     world_.churned += kPiece;
     expect(co_await cache_->prefetch(volumes_[0], piece), "prefetch");
@@ -231,19 +264,24 @@ Task<> Life::change(Target target, Extent extent) {
   const uint64_t choice = world_.random.below(10);
   const uint32_t version = choice < 2 ? 0 : world_.next_version++;
   const DiskModel::Tick begun = target.disk.model.begin_write(extent, version);
+  const Durability durability =
+      world_.random.chance(0.1) ? Durability::kDurable : Durability::kVolatile;
   Status status;
   narrate(choice == 0 ? "discard begins" : "write begins", extent, version, status);
   if (choice == 0) {
-    status = co_await cache_->discard(target.volume, extent);
+    status = co_await cache_->discard(target.volume, extent, durability);
   } else if (choice == 1) {
-    status = co_await cache_->write_zeroes(target.volume, extent, world_.random.chance(0.5));
+    status =
+        co_await cache_->write_zeroes(target.volume, extent, world_.random.chance(0.5), durability);
   } else {
     fill_sectors(buffer.span(), extent.offset, version);
-    status = co_await cache_->write(target.volume, extent.offset, buffer.span());
+    status = co_await cache_->write(target.volume, extent.offset, buffer.span(), durability);
   }
-  narrate("write ends", extent, version, status);
+  narrate(durability == Durability::kDurable ? "FUA write ends" : "write ends", extent, version,
+          status);
   expect(status, "write");
-  target.disk.model.end_write(extent, begun, status.ok() && choice != 0);
+  target.disk.model.end_write(extent, begun, status.ok() && choice != 0,
+                              durability == Durability::kDurable);
 }
 
 Task<> Life::flush(Target target) {

@@ -34,6 +34,7 @@ class Life {
   };
 
   Task<> live();
+  Task<Result<std::unique_ptr<Cache>>> open(std::vector<Ssd> ssds, CacheOptions options);
   Task<bool> recover();
   Task<> verify(const char* when);
   Task<> churn();
@@ -60,6 +61,7 @@ class Life {
   Phase phase_ = Phase::kRecovering;
   Mode mode_ = Mode::kWriteThrough;
   std::string problem_;
+  bool had_stale_copy_ = false;
   Faults past_faults_;  // Those that have been stopped.
   Hangs hangs_;
   std::unique_ptr<Cache> cache_;

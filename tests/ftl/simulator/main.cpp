@@ -62,6 +62,11 @@ int main(int argc, char** argv) {
   fmt::print("Read around: {} blocks used from RAM, {} stored unread, {} reads failed.\n",
              seen.read_around_used, seen.read_around_stored, seen.read_around_failures);
   fmt::print(
+      "{} starts had shards, and {} lacked a member; {} mirrors went on alone, {} were rebuilt, "
+      "and {} stale copies were refused.\n",
+      seen.sharded_starts, seen.starts_without_a_member, seen.degraded_mirrors, seen.rebuilds,
+      seen.stale_copies_refused);
+  fmt::print(
       "An operator added {} crashes: {} copies of the cache refused and {} taken, {} swaps, {} "
       "replaced disks, {} uses of a bare disk, {} detaches, {} lost state directories.\n",
       operated.crashes, operated.copies_refused, operated.copies_accepted, operated.swaps,

@@ -12,6 +12,7 @@ enum class Sabotage : uint8_t {
   kDroppedBarrier,
   kEarlyTrim,
   kLostTombstone,
+  kIdleTwin,     ///< One copy of a mirror is never flushed.
   kLateWrite,    ///< A write that was given up does not hold back newer ones.
   kLostWakeup,   ///< The caller of a request that was given up is never told.
   kSharedQueue,  ///< All disks take turns, so one that hangs holds up the others.
@@ -51,6 +52,11 @@ struct Coverage {
   uint64_t read_around_used = 0;  ///< Blocks.
   uint64_t read_around_stored = 0;
   uint64_t read_around_failures = 0;
+  uint64_t sharded_starts = 0;
+  uint64_t starts_without_a_member = 0;
+  uint64_t degraded_mirrors = 0;  ///< At the end of a start.
+  uint64_t rebuilds = 0;
+  uint64_t stale_copies_refused = 0;
 
   bool operator==(const Coverage&) const = default;
 };

@@ -5,9 +5,9 @@
 #include <chrono>
 #include <cstring>
 
-#include "ftl/format/log_reader.h"
-#include "ftl/format/superblock.h"
+#include "ftl/check.h"
 #include "tests/ftl/simulator/chaos_policy.h"
+#include "tests/ftl/simulator/ssds.h"
 
 namespace tenure::testing {
 namespace {
@@ -58,15 +58,16 @@ Task<std::optional<WriteMark>> HostDisk::write_mark() {
 Site::Site(const OperatorScenario& scenario)
     : sabotage(scenario.sabotage),
       random(scenario.seed),
-      layout(Layout::for_data(256_KiB, 32_KiB).or_throw()),
-      flash(loop, {.name = "flash", .identity = "flash", .size = layout.device_size()}, random()),
+      plan(small_plan(Layout::for_data(256_KiB, 32_KiB).or_throw(), 1, random.chance(0.3) ? 2 : 1,
+                      false)),
+      flash(loop, {.name = "flash", .identity = "flash", .size = plan.device_size(0)}, random()),
       ledger(loop, random),
       disk_kind(static_cast<HostDisk::Kind>(random.below(3))),
       has_filesystems(random.chance(0.6)) {
   ledger.drops_notes = sabotage == OperatorSabotage::kLostProgress;
   ledger.skips_flushes = sabotage == OperatorSabotage::kUnflushedRecord;
   ledger.overwrites_need_space = sabotage == OperatorSabotage::kRecordNeedsSpace;
-  loop.run(format_cache(flash, layout, CacheId{random() | 1U})).or_throw();
+  loop.run(format_cache(loop, {&flash}, plan, CacheId{random() | 1U})).or_throw();
   flash.behaviour().max_latency = std::chrono::milliseconds(1);
   flash.behaviour().fault = [this](DeviceOp op, Extent /*extent*/) {
     return flash_is_failing && op != DeviceOp::kRead ? EIO : 0;
@@ -145,10 +146,10 @@ void Site::accept_disk(Volume& volume) {
 }
 
 bool Site::has_dirty_data(const Volume& volume) {
-  const std::unique_ptr<LogImage> image =
-      loop.run(read_log(flash, loop.run(read_superblock(flash)).or_throw())).or_throw();
-  return std::ranges::any_of(image->volumes, [&](const auto& logged) {
-    return logged && logged->record.name == volume.name && logged->dirty > 0;
+  const CheckReport report =
+      loop.run(check_cache(loop, loop.run(find_members(flash)).or_throw(), {})).or_throw();
+  return std::ranges::any_of(report.volumes, [&](const CheckReport::Volume& logged) {
+    return logged.name == volume.name && logged.dirty > 0_B;
   });
 }
 

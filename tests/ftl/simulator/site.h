@@ -79,7 +79,7 @@ struct Site {
   OperatorSabotage sabotage;
   Random random;
   SimLoop loop;
-  Layout layout;
+  CachePlan plan;
   SimDevice flash;
   SimLedger ledger;
   HostDisk::Kind disk_kind;

@@ -22,43 +22,36 @@ World::World(const Scenario& scenario)
     : sabotage(scenario.sabotage),
       narrated(scenario.narrated),
       random(scenario.seed),
+      ssds(loop, random, sabotage != Sabotage::kNone && sabotage != Sabotage::kIdleTwin),
       ledger(loop, random),
       write_back_chance(random.chance(0.25) ? 0 : 0.7) {
-  make_flash();
   add_disk();
   if (random.chance(0.2) || sabotage == Sabotage::kSharedQueue) add_disk();
-  loop.run(format_cache(*flash, layout, CacheId{random() | 1U})).or_throw();
-  if (random.chance(0.2)) {  // The first start must migrate it.
+  if (ssds.devices().size() == 1 && ssds.plan().shards() == 1 && random.chance(0.3)) {
+    // The first start must migrate it.
     for (size_t copy = 0; copy < 2; ++copy) {
-      page_at(flash->contents(), copy)[8] = std::byte{1};
-      protect_page(page_at(flash->contents(), copy));
+      const Page superblock = page_at(ssds.devices()[0].contents(), copy);
+      superblock[8] = std::byte{1};
+      protect_page(superblock);
     }
   }
-  if (sabotage == Sabotage::kDroppedBarrier) {
-    flash->behaviour().skip_flush = [this] { return random.chance(0.5); };
-  }
-  if (sabotage == Sabotage::kLostTombstone) thief = std::make_unique<TombstoneThief>(*flash);
+  plant_bug();
 }
 
-void World::make_flash() {
-  const Bytes container = random.chance(0.9) ? 32_KiB : 80_KiB;
-  layout = Layout::for_data(container * (4 + random.below(random.chance(0.2) ? 13 : 6)), container)
-               .or_throw();
-  DeviceInfo info{.name = "flash", .identity = "flash"};
-  if (random.chance(0.5)) info.sector_size = 4_KiB;
-  if (random.chance(0.3)) {
-    layout.container_stride = container + 16_KiB;
-    info.zones = {layout.container_stride, container, static_cast<uint32_t>(3 + random.below(3))};
+void World::plant_bug() {
+  SimDevice& last = ssds.devices().back();
+  if (sabotage == Sabotage::kDroppedBarrier) {
+    last.behaviour().skip_flush = [this] { return random.chance(0.5); };
   }
-  info.size = layout.device_size();
-  flash = std::make_unique<SimDevice>(loop, info, random());
-  SimDevice::Behaviour& behaviour = flash->behaviour();
-  behaviour.max_latency = draw_latency(random);
-  behaviour.wild_discard = true;
-  behaviour.fault = [this](DeviceOp op, Extent /*extent*/) {
-    return random.chance(op == DeviceOp::kRead ? faults.flash_reads : faults.flash_writes) ? EIO
-                                                                                           : 0;
-  };
+  if (sabotage == Sabotage::kIdleTwin && ssds.plan().table.mirrored)
+    last.behaviour().skip_flush = [] { return true; };
+  if (sabotage == Sabotage::kLostTombstone) thief = std::make_unique<TombstoneThief>(last);
+}
+
+Ssds::Lineup World::draw_lineup() {
+  Ssds::Lineup lineup = ssds.draw_lineup();
+  if (thief) lineup.given[0].device = thief.get();
+  return lineup;
 }
 
 void World::add_disk() {
@@ -109,9 +102,11 @@ CacheOptions World::draw_options() {
   std::function<void(ContainerId)> on_victim;
   if (sabotage == Sabotage::kEarlyTrim) {
     on_victim = [this](ContainerId victim) {
+      const Layout& layout = ssds.plan().layouts[0];
       const Offset offset = layout.container_offset(victim);
-      std::ranges::fill(flash->contents().subspan(offset.value, layout.container_size.count),
-                        std::byte{0});
+      std::ranges::fill(
+          ssds.devices()[0].contents().subspan(offset.value, layout.container_size.count),
+          std::byte{0});
     };
   }
   CacheOptions options{.mode = draw_mode(), .policy = chaos_policy(random(), on_victim)};
@@ -135,8 +130,7 @@ Faults World::draw_faults() {
   };
   if (concerns_hangs(sabotage)) return {.disk_hangs = 0.05};
   if (random.chance(0.6)) return {};
-  return {.flash_reads = sometimes(0.4, 1.2),
-          .flash_writes = sometimes(0.5, 0.05),
+  return {.flash = {sometimes(0.4, 1.2), sometimes(0.5, 0.05), sometimes(0.3, 0.05)},
           .disk_io = sometimes(0.25, 0.3),
           .disk_flushes = sometimes(0.25, 0.3),
           .ledger = sometimes(0.1, 0.5),
@@ -145,6 +139,8 @@ Faults World::draw_faults() {
 
 void World::set_faults(const Faults& chosen) {
   faults = chosen;
+  has_faults = !chosen.none();
+  if (ssds.afflict(chosen.flash)) faults.flash = {};
   ledger.failure_chance = chosen.ledger;
 }
 

@@ -10,15 +10,15 @@
 #include "tests/ftl/simulator/disk_model.h"
 #include "tests/ftl/simulator/sim_ledger.h"
 #include "tests/ftl/simulator/simulator.h"
+#include "tests/ftl/simulator/ssds.h"
 #include "tests/ftl/simulator/tombstone_thief.h"
 
 namespace tenure::testing {
 
 /// What goes wrong during one start.
 struct Faults {
-  double flash_reads = 0;  ///< Chances for each operation.
-  double flash_writes = 0;
-  double disk_io = 0;
+  Ssds::Trouble flash;
+  double disk_io = 0;  ///< Chances for each operation.
   double disk_flushes = 0;
   double ledger = 0;
   double disk_hangs = 0;
@@ -26,7 +26,7 @@ struct Faults {
   [[nodiscard]] bool spare_the_disks() const {
     return disk_io + disk_flushes + disk_hangs + ledger == 0;
   }
-  [[nodiscard]] bool none() const { return spare_the_disks() && flash_reads + flash_writes == 0; }
+  [[nodiscard]] bool none() const { return spare_the_disks() && flash.none(); }
 };
 
 /// All that outlasts a crash: the devices, the ledger, and what the client knows.
@@ -43,7 +43,7 @@ struct World {
 
   explicit World(const Scenario& scenario);
 
-  [[nodiscard]] Device& cache_device() { return thief ? *thief : static_cast<Device&>(*flash); }
+  Ssds::Lineup draw_lineup();
   [[nodiscard]] std::vector<Backing> backings();
   /// Other options for each start, as an operator might choose.
   CacheOptions draw_options();
@@ -56,19 +56,20 @@ struct World {
   bool narrated;
   Random random;
   SimLoop loop;
-  Layout layout;
-  std::unique_ptr<SimDevice> flash;
+  Ssds ssds;
   std::unique_ptr<TombstoneThief> thief;
   std::deque<Disk> disks;
   SimLedger ledger;
-  Faults faults;
+  Faults faults;            ///< Without those that a mirror must hide.
+  bool has_faults = false;  ///< Of any kind.
+  bool record_may_say_dirty = false;
   bool serving = false;  ///< Bad sectors spare the fingerprints of a start and a stop.
   double write_back_chance;
   uint32_t next_version = 1;
   Bytes churned;
 
  private:
-  void make_flash();
+  void plant_bug();
   void add_disk();
 };
 
