@@ -80,16 +80,16 @@ Task<WriteOutReport> Cache::destage_all() {
   WriteOutReport report;
   report.status = co_await set_->on_all(destage);
   for (const WriteOutReport& part : parts) add_report(report, part);
+  for (const auto& volume : set_->volumes) report.status.update(volume->stranded);
   co_return report;
 }
 
 Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   DetachReport report;
   SharedVolume* const volume = set_->find(id);
-  if (volume == nullptr) {
-    report.write_out.status = Status(ENODEV, "the volume is not attached");
-    co_return report;
-  }
+  report.write_out.status =
+      volume != nullptr ? volume->stranded : Status(ENODEV, "the volume is not attached");
+  if (!report.write_out.status.ok()) co_return report;
   std::vector<DetachReport> parts(set_->shards.size());
   Vote vote(*set_);
   const auto detach = [&](size_t shard) {
@@ -125,6 +125,8 @@ void Cache::set_budget(BudgetSpec budget) {
 }
 
 void Cache::on_lost_writes(VolumeId volume, const std::function<void()>& handler) {
+  // The shard whose writes were lost may not flush again for long.
+  set_->find(volume)->shared.on_lost_writes = handler;
   for (size_t shard = 0; shard < set_->shards.size(); ++shard) {
     set_->loop_of(shard).call_and_wait(
         [&] { set_->shards[shard]->on_lost_writes(set_->find(volume)->parts[shard].id, handler); });

@@ -73,8 +73,7 @@ Task<Status> visit_shard(ShardSet& set, SharedVolume& volume, RoutedJob job) {
   Loop& here = set.home.or_own();
   co_await here.hop_to(set.loop_of(index));
   Status status = co_await begin_job(shard, part.id, job);
-  if (job.changes())
-    part.changes.store(part.changes.load(std::memory_order_relaxed) + 1, std::memory_order_release);
+  if (job.changes()) ++part.changes;
   if (status.ok() &&
       (job.durability == Durability::kDurable ||
        (job.durability == Durability::kOutlastsProcess && !shard.writes_outlast_process()))) {
@@ -146,8 +145,7 @@ Task<Status> flush_shards(ShardSet& set, SharedVolume& volume) {
   TaskGroup flushes(here);
   for (size_t index = 0; index < set.shards.size(); ++index) {
     SharedVolume::Part& part = volume.parts[index];
-    const bool is_owed = part.flushed.load(std::memory_order_acquire) !=
-                         part.changes.load(std::memory_order_acquire);
+    const bool is_owed = part.flushed.load(std::memory_order_acquire) != part.changes.load();
     if (is_owed)
       flushes.spawn(run_on(here, set.loop_of(index), flush_part(*set.shards[index], part)));
   }

@@ -1,5 +1,6 @@
 // How a Cache starts and stops.
 
+#include <cerrno>
 #include "base/log.h"
 #include "ftl/cache.h"
 #include "ftl/format/log_reader.h"
@@ -34,6 +35,27 @@ Task<Status> read_shard(const ShardSet& set, size_t shard, Shard::Found& found) 
   Result<std::unique_ptr<LogImage>> image = co_await read_log(flash, *superblock);
   if (image.ok()) found.image = std::move(*image);
   co_return image.status();
+}
+
+Task<Status> note_in(Status& outcome, Task<Status> work) {
+  outcome = co_await work;
+  co_return Status();
+}
+
+/// A slice that cannot be read counts as absent, so that it does not lock the others' data in.
+Task<Status> read_shards(ShardSet& set, std::vector<Shard::Found>& found) {
+  std::vector<Status> outcomes(found.size());
+  const auto read = [&](size_t shard) {
+    return note_in(outcomes[shard], read_shard(set, shard, found[shard]));
+  };
+  TENURE_CO_TRY(set.on_all(read));
+  for (size_t shard = 0; shard < found.size(); ++shard) {
+    if (outcomes[shard].ok()) continue;
+    if (outcomes[shard].code() == ENOTSUP) co_return outcomes[shard];
+    set.slices.give_up(shard, outcomes[shard]);
+    found[shard] = blank_shard(set, shard);
+  }
+  co_return Status();
 }
 
 Task<Status> start_shard(ShardSet& set, size_t shard, Shard::Found& found, CacheOptions options) {
@@ -78,7 +100,7 @@ Task<Status> start_shards(ShardSet& set, std::vector<Shard::Found> found) {
   std::vector<CacheOptions> options;
   for (size_t shard = 0; shard < found.size(); ++shard) {
     CacheOptions& own = options.emplace_back(ShardSet::options_for(set.plan(), shard, set.options));
-    own.accept_read_only |= !set.slices.absence(shard).ok();
+    own.accept_read_only |= !set.slices.absence(shard).ok() || set.plan().layouts.size() > 1;
     if (found.size() > 1) own.survey = [&set](Device& port) { return set.survey(port); };
   }
   set.sample_once(true);
@@ -114,8 +136,7 @@ Task<Result<std::unique_ptr<Cache>>> Cache::open(std::vector<Loop*> loops, Cache
                                         std::move(options), ledger);
   co_await set->slices.assemble();
   std::vector<Shard::Found> found(set->shards.size());
-  const auto read = [&](size_t shard) { return read_shard(*set, shard, found[shard]); };
-  TENURE_CO_TRY(set->on_all(read));
+  TENURE_CO_TRY(read_shards(*set, found));
   TENURE_CO_TRY(start_shards(*set, std::move(found)));
   set->start_took = set->home.now() - begun;
   co_return std::make_unique<Cache>(std::move(set));

@@ -176,7 +176,10 @@ Task<Result<CheckReport>> check_cache(Loop& loop, CacheMembers members,
   co_await slices.assemble();
   for (size_t shard = 0; shard < members.plan.shards(); ++shard) {
     if (slices.absence(shard).ok()) {
-      TENURE_CO_TRY(check_shard(loop, slices, shard, disks, report));
+      const Status status = co_await check_shard(loop, slices, shard, disks, report);
+      if (!status.ok() && members.plan.shards() == 1) co_return status;
+      if (!status.ok())
+        note_unusable(report, fmt::format("shard {} cannot be read: {}", shard, status.message()));
     } else if (members.has(members.plan.member_of(shard))) {
       note_unusable(report, slices.absence(shard).message());
     }

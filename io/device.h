@@ -44,6 +44,9 @@ struct WriteMark {
 /// The code of a request that was given up for taking too long. The kernel does not use it for I/O.
 inline constexpr int kGivenUp = ETIME;
 
+/// The kernel does not use this code for I/O either.
+inline constexpr int kCopyIsOut = ENOANO;
+
 /// Whether the error is of the whole device, which is gone or silent, and not of some sectors.
 bool is_unreachable(const Status& status);
 
@@ -94,7 +97,7 @@ class Device {
   // A mirror has several copies of its contents. They can differ by damage, and in what was not
   // flushed.
   [[nodiscard]] virtual size_t copies() const { return 1; }
-  /// Fails for a copy that is out of service.
+  /// Fails with kCopyIsOut for a copy that is out of service.
   virtual Task<Status> read_copy(size_t /*copy*/, Offset offset, std::span<std::byte> data) {
     return read(offset, data);
   }

@@ -37,8 +37,8 @@ CacheShape Context::shape_of(const Layout& layout, const CacheOptions& options,
                           std::min<uint64_t>(options.dram.count / kBlockSize, INT32_MAX)),
                       .shards = options.part.shards};
   if (options.read_around && options.policy.reads_around) {
-    // With its index and the buffers that the disks read into, this comes to 64 MiB.
-    constexpr Bytes kMostWaiting = 56_MiB;
+    // With its index and the buffers that the disks read into, this comes to 40 MiB.
+    constexpr Bytes kMostWaiting = 32_MiB;
     shape.read_around_frames = static_cast<uint32_t>(
         std::min(shape.slots() / 16, kMostWaiting.count / kBlockSize / shape.shards));
   }

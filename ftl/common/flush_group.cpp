@@ -2,8 +2,7 @@
 
 namespace tenure {
 
-Task<Status> FlushGroup::flush(uint64_t failures_before) {
-  const uint64_t needed = next_flush();
+Task<Status> FlushGroup::flush_until(uint64_t needed, uint64_t failures_before) {
   while (finished_ < needed && failures_ == failures_before) {
     if (started_ != finished_) {
       co_await finished_signal_.wait();
@@ -17,6 +16,7 @@ Task<Status> FlushGroup::flush(uint64_t failures_before) {
     ++finished_;
     if (!status.ok()) {
       ++failures_;
+      last_failed_ = finished_;
       last_failure_ = status;
     }
     if (!status.ok() && status.code() != kGivenUp) {

@@ -61,6 +61,10 @@ void DiskWatch::keep_own(std::vector<Landmark>& landmarks) const {
 
 Task<> DiskWatch::reset(DiskEvidence evidence) {
   keep_own(evidence.landmarks);
+  return reset_for_good(std::move(evidence));
+}
+
+Task<> DiskWatch::reset_for_good(DiskEvidence evidence) {
   evidence.mark = co_await disk_->write_mark();
   has_marks_ = evidence.mark.has_value();
   evidence_ = std::move(evidence);

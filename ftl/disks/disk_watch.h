@@ -49,6 +49,8 @@ class DiskWatch {
   /// Starts from these landmarks and the disk's present write mark. The disk must be flushed and
   /// idle, and the caller logs the volume.
   Task<> reset(DiskEvidence evidence);
+  /// The same for when no shard will write the disk again, so it keeps the landmarks of all.
+  Task<> reset_for_good(DiskEvidence evidence);
   /// Takes again all that no write is changing now.
   Task<> renew();
   /// Renews evidence in the background, until the gate is closed and wake() is called.

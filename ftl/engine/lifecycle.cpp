@@ -127,7 +127,7 @@ Task<Status> settle_disk(Engine& engine, Volume& volume) {
   if (volume.disk().info().holds_data)
     survey = co_await engine.context.options.survey(volume.disk());
   DiskEvidence evidence = co_await gather_evidence(volume.disk(), survey);
-  co_await volume.watch.reset(std::move(evidence));
+  co_await volume.watch.reset_for_good(std::move(evidence));
   const std::optional<Fingerprint> fingerprint =
       co_await take_fingerprint(volume.disk(), volume.size());
   if (fingerprint) volume.set_fingerprint(*fingerprint);

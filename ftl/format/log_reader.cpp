@@ -145,13 +145,15 @@ class LogReader {
       }
       std::optional<size_t> intact;
       size_t differing = 0;
+      bool lacking = false;
       for (size_t copy = 0; copy < flash_.copies(); ++copy) {
         const Status status = co_await flash_.read_copy(copy, offset, block);
         image_.bytes_read += blocks_to_bytes(1);
         if (status.ok() && content_hash(block) == put.unflushed) {
           intact = copy;
-        } else if (status.ok()) {
-          ++differing;
+        } else if (status.code() != kCopyIsOut) {
+          lacking = true;
+          differing += status.ok() ? 1 : 0;
         }
       }
       if (differing > 0 && !intact) {
@@ -161,7 +163,7 @@ class LogReader {
             flash_.info().name, put.key.offset().value);
         co_return false;
       }
-      if (intact && flash_.copies() > 1) image_.uneven.push_back({offset, *intact});
+      if (intact && lacking) image_.uneven.push_back({offset, *intact});
       unreadable |= !intact;
     }
     if (unreadable) image_.lost_pages = 1;
@@ -272,10 +274,13 @@ class LogReader {
   Task<Status> read_pages(uint64_t first, uint64_t count) {
     Status failure;
     std::vector<size_t> agreeing(count);
+    size_t asked = 0;
     size_t answered = 0;
     for (size_t copy = 0; copy < flash_.copies(); ++copy) {
       const Status status = co_await flash_.read_copy(copy, layout_.page_offset(first),
                                                       buffer_.span().first(count * kBlockSize));
+      if (status.code() == kCopyIsOut) continue;
+      ++asked;
       image_.bytes_read += blocks_to_bytes(count);
       failure.update(status);
       answered += status.ok() ? 1 : 0;
@@ -288,7 +293,7 @@ class LogReader {
       co_return Status();
     }
     for (uint64_t i = 0; i < count; ++i) {
-      if (agreeing[i] == 0 || agreeing[i] == flash_.copies()) continue;
+      if (agreeing[i] == 0 || agreeing[i] == asked) continue;
       image_.uneven.push_back({layout_.page_offset(first + i), pages_.at(first + i).copy});
     }
     co_return answered == 0 ? note_unreadable(first, failure) : Status();
@@ -334,10 +339,16 @@ class LogReader {
 
 Task<Status> even_out_copies(Device& flash, const LogImage& image) {
   if (image.uneven.empty()) co_return Status();
-  AlignedBuffer block(kBlockSize);
-  for (const LogImage::Uneven& uneven : image.uneven) {
-    TENURE_CO_TRY(flash.read_copy(uneven.good_copy, uneven.offset, block.span()));
-    TENURE_CO_TRY(flash.write(uneven.offset, block.span()));
+  // Reads come first, since a write may show that the good copy takes none, and put it out.
+  constexpr size_t kBatch = 4096;
+  AlignedBuffer blocks(std::min(kBatch, image.uneven.size()) * kBlockSize);
+  for (std::span<const LogImage::Uneven> rest = image.uneven; !rest.empty();) {
+    const size_t count = std::min(kBatch, rest.size());
+    for (size_t i = 0; i < count; ++i)
+      TENURE_CO_TRY(flash.read_copy(rest[i].good_copy, rest[i].offset, page_at(blocks.span(), i)));
+    for (size_t i = 0; i < count; ++i)
+      TENURE_CO_TRY(flash.write(rest[i].offset, page_at(blocks.span(), i)));
+    rest = rest.subspan(count);
   }
   co_return co_await flash.flush();
 }

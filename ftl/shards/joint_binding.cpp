@@ -5,8 +5,8 @@
 #include <algorithm>
 #include <cerrno>
 #include <map>
-#include <tuple>
 
+#include <utility>
 #include "ftl/disks/history.h"
 
 namespace tenure {
@@ -16,55 +16,66 @@ namespace {
 struct Testimony {
   size_t shard = 0;
   LogImage::Volume* volume = nullptr;
+  History history = History::kUnknown;
   /// The log has followed all of the shard's own writes to the disk, so its evidence holds.
   bool is_whole = false;
 };
 
-// Each shard withdraws its write mark before it writes. So if all have one, the latest holds.
-std::optional<WriteMark> latest_mark(const std::vector<DiskEvidence>& all) {
+using Testimonies = std::map<std::string, std::vector<Testimony>>;  // By the disk's identity.
+
+bool is_off_record(const std::vector<Testimony>& testimonies) {
+  return std::ranges::count(testimonies, History::kUnknown, &Testimony::history) > 0;
+}
+
+// Each shard withdraws its write mark before it writes. So if all have one, the latest holds. But
+// without a record, one that has an older mark may be an older copy.
+std::optional<WriteMark> common_mark(const std::vector<DiskEvidence>& all, bool must_agree) {
+  const auto counts = [](const WriteMark& mark) { return std::pair(mark.writes, mark.touches); };
   std::optional<WriteMark> latest;
   for (const DiskEvidence& each : all) {
     if (!each.mark || (latest && latest->scope != each.mark->scope)) return std::nullopt;
-    if (!latest ||
-        std::tie(each.mark->writes, each.mark->touches) > std::tie(latest->writes, latest->touches))
-      latest = each.mark;
+    if (latest && must_agree && counts(*latest) != counts(*each.mark)) return std::nullopt;
+    if (!latest || counts(*each.mark) > counts(*latest)) latest = each.mark;
   }
   return latest;
 }
 
-/// Gives each shard what all of them know about one disk, so that they reach one verdict.
+/// Gives each shard what all of them know about one disk, so that they reach one verdict. What a
+/// shard noted at a clean stop holds for the whole disk; at any other time, for its own stripes.
 void pool_evidence(const std::vector<Testimony>& testimonies,
                    const std::vector<CacheOptions>& options) {
+  const bool stopped = std::ranges::all_of(testimonies, [](const Testimony& each) {
+    return !each.is_whole || each.volume->record.fingerprint;
+  });
   DiskEvidence pooled;
   std::vector<DiskEvidence> whole;
   uint64_t dirty = 0;
-  bool all_stopped = true;
   for (const Testimony& each : testimonies) {
-    dirty += each.volume->dirty;
-    all_stopped &= each.volume->record.fingerprint.has_value();
+    if (each.history != History::kReleased) dirty += each.volume->dirty;
     if (!each.is_whole) continue;
     const DiskEvidence& own =
         whole.emplace_back(DiskEvidence::decode(each.volume->record.evidence));
     pooled.uuid = whole.size() == 1 || pooled.uuid == own.uuid ? own.uuid : 0;
     for (const Landmark& landmark : own.landmarks) {
-      if (options[each.shard].part.owns(landmark.block)) pooled.landmarks.push_back(landmark);
+      if (stopped ? whole.size() == 1 : options[each.shard].part.owns(landmark.block))
+        pooled.landmarks.push_back(landmark);
     }
   }
   std::ranges::sort(pooled.landmarks, {}, &Landmark::block);
   pooled.landmarks.resize(std::min(pooled.landmarks.size(), DiskEvidence::kMaxLandmarks));
-  const bool complete = whole.size() == options.size();
-  if (complete) pooled.mark = latest_mark(whole);
-  if (!complete) pooled.uuid = 0;
+  if (stopped || whole.size() == options.size()) {
+    pooled.mark = common_mark(whole, is_off_record(testimonies));
+  } else {
+    pooled.uuid = 0;
+  }
   for (const Testimony& each : testimonies) {
     each.volume->record.evidence = pooled.encode();
-    if (!complete || !all_stopped) each.volume->record.fingerprint.reset();
+    if (!stopped || !each.is_whole) each.volume->record.fingerprint.reset();
     if (each.is_whole) each.volume->dirty = dirty;
   }
 }
 
-Task<Status> pool_all_evidence(ShardSet& set, std::vector<Shard::Found>& found,
-                               const std::vector<CacheOptions>& options) {
-  std::map<std::string, std::vector<Testimony>> by_disk;
+Task<Status> hear_shards(ShardSet& set, std::vector<Shard::Found>& found, Testimonies& heard) {
   for (size_t shard = 0; shard < found.size(); ++shard) {
     LogImage& image = *found[shard].image;
     const LogProgress progress{image.last.epoch, image.end};
@@ -77,34 +88,48 @@ Task<Status> pool_all_evidence(ShardSet& set, std::vector<Shard::Found>& found,
           judge_history(*entry, set.slices.members().id, volume->record.id, {&progress, 1});
       const bool followed = history == History::kCurrent || history == History::kUnknown ||
                             history == History::kOtherCache;
-      by_disk[volume->record.identity].push_back(
-          {shard, &*volume, followed && image.lost_pages == 0});
+      heard[volume->record.identity].push_back(
+          {shard, &*volume, history, followed && image.lost_pages == 0});
     }
   }
-  for (const auto& [identity, testimonies] : by_disk) pool_evidence(testimonies, options);
   co_return Status();
 }
 
-/// A shard with no SSD passes its stripes through, which is safe only if it held nothing dirty.
+/// The row of a shard that has no SSD. It must hold for whatever state of that turns up later.
+LedgerEntry absent_row(CacheId cache, const std::optional<LedgerEntry>& known, bool may_be_dirty) {
+  LedgerEntry row = known.value_or(LedgerEntry{.cache = cache});
+  row.may_be_dirty = may_be_dirty;
+  row.missed_writes = true;
+  row.reached.resize(1);
+  // No copy of it may take that epoch again.
+  if (!may_be_dirty) row.reached[0] = std::max(row.reached[0], {std::exchange(row.epoch, 0), 0});
+  return row;
+}
+
+/// A shard with no SSD passes its stripes through. If it may hold dirty data, only a command that
+/// serves no client can go on.
 Task<Status> bind_absent(ShardSet& set, size_t shard, const std::vector<Binding>& model,
-                         std::vector<Binding>& bindings) {
-  const Status& absence = set.slices.absence(shard);
-  set.ledger.mark_absent(shard);
+                         Testimonies& heard, std::vector<Binding>& bindings) {
+  const CacheId cache = set.slices.members().id;
   for (size_t i = 0; i < set.volumes.size(); ++i) {
     SharedVolume& volume = *set.volumes[i];
+    const DeviceInfo& disk = volume.device.info();
     Result<std::optional<LedgerEntry>> entry =
         co_await set.ledger.of(shard).load(model[i].record.identity);
     if (!entry.ok()) co_return entry.status();
-    const bool is_ours = *entry && (*entry)->cache == set.slices.members().id;
-    const bool was_clean = is_ours ? !(*entry)->may_be_dirty : model[i].is_new;
-    if (!was_clean && !set.options.force) {
-      co_return Status(
-          ENXIO,
-          fmt::format("member {} of the cache cannot be used ({}), and it may hold dirty data of "
-                      "{}: bring it back. If it is lost, `tenure flush --force` writes out "
-                      "what the others hold, and loses its dirty data for good",
-                      set.plan().member_of(shard) + 1, absence.message(),
-                      volume.device.info().name));
+    if (*entry && (*entry)->cache != cache) entry->reset();
+    const bool was_clean =
+        *entry ? !(*entry)->may_be_dirty && !is_off_record(heard[model[i].record.identity])
+               : model[i].is_new;
+    if (!was_clean) {
+      volume.stranded = Status(
+          ENXIO, fmt::format("member {} of the cache cannot be used ({}), and it may hold dirty "
+                             "data of {}: bring it back. If it is lost, `tenure flush` "
+                             "writes out what the others hold; after that, `tenure detach --force "
+                             "--backing` frees the disk and loses the rest",
+                             set.plan().member_of(shard) + 1, set.slices.absence(shard).message(),
+                             disk.name));
+      if (!set.options.offline) co_return volume.stranded;
     }
     Binding& binding =
         bindings.emplace_back(Binding{.disk = {volume.name, &volume.device_for(shard)},
@@ -112,9 +137,10 @@ Task<Status> bind_absent(ShardSet& set, size_t shard, const std::vector<Binding>
                                       .is_new = true});
     binding.record = {.id = model[i].record.id,
                       .name = volume.name,
-                      .identity = volume.device.info().identity,
+                      .identity = disk.identity,
                       .size = volume.size};
-    binding.first_entry = {.cache = set.slices.members().id, .missed_writes = true};
+    binding.first_entry = absent_row(cache, *entry, !was_clean);
+    set.ledger.pin(shard, disk.identity, *binding.first_entry);
   }
   co_return Status();
 }
@@ -143,7 +169,9 @@ Status name_member(const ShardSet& set, size_t shard, const Status& refusal) {
 
 Task<Status> bind_together(ShardSet& set, std::vector<Shard::Found>& found,
                            const std::vector<CacheOptions>& options) {
-  if (found.size() > 1) TENURE_CO_TRY(pool_all_evidence(set, found, options));
+  Testimonies heard;
+  if (found.size() > 1) TENURE_CO_TRY(hear_shards(set, found, heard));
+  for (const auto& [identity, testimonies] : heard) pool_evidence(testimonies, options);
   std::optional<size_t> present;
   for (size_t shard = 0; shard < found.size(); ++shard) {
     if (!set.slices.absence(shard).ok()) continue;
@@ -160,7 +188,8 @@ Task<Status> bind_together(ShardSet& set, std::vector<Shard::Found>& found,
   if (!present) co_return set.slices.absence(0);
   for (size_t shard = 0; shard < found.size(); ++shard) {
     if (!set.slices.absence(shard).ok())
-      TENURE_CO_TRY(bind_absent(set, shard, found[*present].bindings, found[shard].bindings));
+      TENURE_CO_TRY(
+          bind_absent(set, shard, found[*present].bindings, heard, found[shard].bindings));
   }
   for (size_t disk = 0; disk < set.volumes.size(); ++disk) spread_distrust(found, disk);
 

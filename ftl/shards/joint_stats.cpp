@@ -62,7 +62,13 @@ void add_part(VolumeStats& sum, const VolumeStats& part) {
   if (trouble.ledger_error.empty()) trouble.ledger_error = part.trouble.ledger_error;
 }
 
-std::optional<VolumeStats> join_volume(const ShardSet& set, const SharedVolume& volume,
+/// What the clients of one volume have asked, on all threads.
+struct Traffic {
+  VolumeCounters counters;
+  DiskWork bare;
+};
+
+std::optional<VolumeStats> join_volume(const SharedVolume& volume, const Traffic& traffic,
                                        const std::vector<ShardFigures>& shards) {
   std::optional<VolumeStats> sum;
   for (size_t shard = 0; shard < shards.size(); ++shard) {
@@ -77,14 +83,8 @@ std::optional<VolumeStats> join_volume(const ShardSet& set, const SharedVolume& 
   }
   if (!sum) return sum;
   sum->id = volume.id();
-  DiskWork bare;
-  for (size_t thread = 0; thread < set.loops.size(); ++thread) {
-    set.loops[thread]->call_and_wait([&] {
-      sum->counters += volume.lanes[thread].counters;
-      bare += volume.lanes[thread].bare_disk.work();
-    });
-  }
-  sum->disk = volume.metered.usage(bare);
+  sum->counters += traffic.counters;
+  sum->disk = volume.metered.usage(traffic.bare);
   sum->disk_work_of_start = volume.work_of_start;
   return sum;
 }
@@ -134,8 +134,13 @@ std::vector<SsdStats> describe_ssds(const ShardSet& set, const std::vector<Shard
 
 CacheStats joint_stats(const ShardSet& set) {
   std::vector<ShardFigures> shards(set.shards.size());
-  for (size_t thread = 0; thread < std::min(set.loops.size(), shards.size()); ++thread) {
+  std::vector<Traffic> traffic(set.volumes.size());
+  for (size_t thread = 0; thread < set.loops.size(); ++thread) {
     set.loops[thread]->call_and_wait([&] {
+      for (size_t i = 0; i < traffic.size(); ++i) {
+        traffic[i].counters += set.volumes[i]->lanes[thread].counters;
+        traffic[i].bare += set.volumes[i]->lanes[thread].bare_disk.work();
+      }
       for (size_t shard = thread; shard < shards.size(); shard += set.loops.size()) {
         shards[shard].stats = set.shards[shard]->stats();
         if (const Mirror* mirror = set.slices.mirror_of(shard))
@@ -155,8 +160,8 @@ CacheStats joint_stats(const ShardSet& set) {
   sum.flash.flushes = set.slices.shared_flushes().value_or(sum.flash.flushes);
   sum.ssds = describe_ssds(set, shards);
   sum.volumes.clear();
-  for (const auto& volume : set.volumes) {
-    if (std::optional<VolumeStats> joined = join_volume(set, *volume, shards))
+  for (size_t i = 0; i < traffic.size(); ++i) {
+    if (std::optional<VolumeStats> joined = join_volume(*set.volumes[i], traffic[i], shards))
       sum.volumes.push_back(std::move(*joined));
   }
   return sum;

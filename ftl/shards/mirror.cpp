@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cerrno>
 
+#include <utility>
+#include <vector>
 #include "base/log.h"
 #include "ftl/format/wire.h"
 #include "io/device_support.h"
@@ -55,6 +57,7 @@ Mirror::Mirror(Loop& loop, Copy first, Copy second)
       copies_{std::move(first), std::move(second)},
       labels_(loop),
       locks_(loop),
+      stop_signal_(loop),
       rebuilder_(loop) {
   const auto rank = [](const Copy& copy) {
     return copy.device != nullptr ? copy.label.generation : 0;
@@ -117,7 +120,7 @@ Task<Status> Mirror::read(Offset offset, std::span<std::byte> data) {
 Task<Status> Mirror::read_copy(size_t copy, Offset offset, std::span<std::byte> data) {
   constexpr uint32_t kDeadAfter = 64;
   Copy& chosen = copies_[copy];
-  if (chosen.state != State::kInStep) co_return Status(ENODEV, "that copy is out of service");
+  if (chosen.state != State::kInStep) co_return Status(kCopyIsOut, "that copy is out of service");
   Status status = co_await chosen.device->read(offset, data);
   chosen.errors += status.ok() ? 0 : 1;
   chosen.failed_reads_in_a_row = status.ok() ? 0 : chosen.failed_reads_in_a_row + 1;
@@ -180,11 +183,11 @@ void Mirror::start() {
 
 Task<> Mirror::stop() {
   stopping_ = true;
+  stop_signal_.notify_all();
   co_await rebuilder_.wait_for_at_most(0);
 }
 
 Task<> Mirror::rebuild() {
-  constexpr Bytes kChunk = 1_MiB;
   Copy& target = copies_[1];
   const std::string& name = target.device->info().name;
   log_warning("{} is a stale copy of the mirror, and is being rebuilt from {}", name, info_.name);
@@ -195,15 +198,9 @@ Task<> Mirror::rebuild() {
     co_return;
   }
   target.state = State::kRebuilding;
-  AlignedBuffer buffer(kChunk.count);
-  const Offset end = Offset{} + info_.size;
-  for (Offset at = kAfterLabels; at < end && status.ok(); at += kChunk) {
-    if (stopping_ || target.state == State::kOut) co_return;
-    status = co_await copy_chunk({at, std::min(kChunk, end - at)}, buffer.span());
-    co_await loop_.yield();
-  }
-  if (status.ok()) status = co_await target.device->flush();
-  if (!status.ok()) take_out(target, status);
+  co_await copy_everything();
+  if (stopping_ || target.state == State::kOut) co_return;
+  status = co_await note(target, target.device->flush());
   if (target.state == State::kOut) co_return;
 
   // It counts as in step before its label says so, so that a failure from here on is recorded.
@@ -216,12 +213,38 @@ Task<> Mirror::rebuild() {
   if (status.ok() && target.state == State::kInStep) log_info("{} is in step again", name);
 }
 
-Task<Status> Mirror::copy_chunk(Extent chunk, std::span<std::byte> buffer) {
-  RangeLocks::Lock lock(locks_, blocks_of(chunk), RangeLocks::Kind::kExclusive);
+// A bad sector is mended when its container is next written, so such chunks are tried again.
+Task<> Mirror::copy_everything() {
+  constexpr Bytes kChunk = 1_MiB;
+  AlignedBuffer buffer(std::min(kChunk, info_.size).count);
+  const Offset end = Offset{} + info_.size;
+  std::vector<Offset> left;
+  for (Offset at = kAfterLabels; at < end; at += kChunk) left.push_back(at);
+  for (bool first_pass = true; !left.empty(); first_pass = false) {
+    if (!first_pass && !stopping_) co_await stop_signal_.wait_for(std::chrono::seconds(10));
+    const std::vector<Offset> pass = std::exchange(left, {});
+    for (const Offset at : pass) {
+      if (stopping_ || copies_[1].state == State::kOut) co_return;
+      const Status read =
+          co_await copy_chunk(at, buffer.span().first(std::min(kChunk, end - at).count));
+      if (!read.ok()) left.push_back(at);
+      co_await loop_.yield();
+    }
+    if (first_pass && !left.empty())
+      log_error(
+          "{} cannot be read in {} places, so its mirror stays incomplete until those are "
+          "rewritten; write the dirty data out",
+          info_.name, left.size());
+  }
+}
+
+/// Gives an error only for the source.
+Task<Status> Mirror::copy_chunk(Offset offset, std::span<std::byte> buffer) {
+  RangeLocks::Lock lock(locks_, blocks_of({offset, Bytes{buffer.size()}}),
+                        RangeLocks::Kind::kExclusive);
   co_await lock.granted();
-  const std::span<std::byte> data = buffer.first(chunk.length.count);
-  TENURE_CO_TRY(read_copy(0, chunk.offset, data));
-  co_return co_await copies_[1].device->write(chunk.offset, data);
+  TENURE_CO_TRY(read_copy(0, offset, buffer));
+  co_return co_await note(copies_[1], copies_[1].device->write(offset, buffer));
 }
 
 }  // namespace tenure

@@ -71,7 +71,8 @@ class Mirror final : public Device {
   Task<Status> record_going_alone();
   Task<Status> write_label(Copy& copy, uint64_t generation);
   Task<> rebuild();
-  Task<Status> copy_chunk(Extent chunk, std::span<std::byte> buffer);
+  Task<> copy_everything();
+  Task<Status> copy_chunk(Offset offset, std::span<std::byte> buffer);
 
   Loop& loop_;
   std::array<Copy, 2> copies_;  // The first was in step at the start.
@@ -82,6 +83,7 @@ class Mirror final : public Device {
   bool stopping_ = false;
   Mutex labels_;
   RangeLocks locks_;  // Keep writes out of the chunk that is being copied.
+  WaitQueue stop_signal_;
   TaskGroup rebuilder_;
 };
 

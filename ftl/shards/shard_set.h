@@ -51,6 +51,7 @@ struct SharedVolume {
   std::vector<Part> parts;
   std::vector<Lane> lanes;
   std::atomic<bool> detached = false;
+  Status stranded;          ///< An error if an SSD that is not at hand may hold dirty data of it.
   bool is_sampled = false;  ///< See ShardSet::sample_once().
   std::optional<DiskSurvey> survey;
 };

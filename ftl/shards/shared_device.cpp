@@ -38,6 +38,7 @@ Task<Status> SharedDevice::Port::change(Change make) {
   if (writes_begun_++ == writes_settled_) losses_seen_ = shared_.flushes_.losses();
   Status status = co_await make();
   ++writes_ended_;
+  covering_flush_ = shared_.flushes_.next_flush();
   co_return status;
 }
 
@@ -65,7 +66,11 @@ Task<Status> SharedDevice::Port::flush_for_all() {
   FlushGroup& flushes = shared_.flushes_;
   if (!direct_ && writes_begun_ == writes_settled_) losses_seen_ = flushes.losses();
   const uint64_t ended = writes_ended_;
-  Status status = co_await flushes.flush(flushes.failures());
+  // Another port's flush serves too, unless one has failed since.
+  const uint64_t needed =
+      direct_ || flushes.last_failed() >= covering_flush_ ? flushes.next_flush() : covering_flush_;
+  Status status = co_await flushes.flush_until(needed, flushes.failures());
+  if (!status.ok() && status.code() != kGivenUp && shared_.on_lost_writes) shared_.on_lost_writes();
   if (flushes.losses() != losses_seen_) status = flushes.last_loss();
   if (!direct_) losses_seen_ = flushes.losses();
   if (status.code() != kGivenUp) writes_settled_ = std::max(writes_settled_, ended);
@@ -97,14 +102,9 @@ Task<Status> SharedDevice::read(Offset offset, std::span<std::byte> data) {
 Task<Status> SharedDevice::erase(Erasure::Kind kind, Extent extent) {
   Erasure erasure(kind, extent);
   erasures_.push_back(erasure);
-  co_await home_.yield();
-  while (!erasure.result) {
-    if (erasing_) {
-      co_await erased_.wait();
-    } else {
-      co_await erase_with_neighbours(erasure);
-    }
-  }
+  co_await home_.sleep(std::chrono::milliseconds(extent.length >= 1_MiB ? 1 : 0));
+  if (!erasure.taken) co_await erase_with_neighbours(erasure);
+  while (!erasure.result) co_await erased_.wait();
   co_return *erasure.result;
 }
 
@@ -122,13 +122,13 @@ Task<> SharedDevice::erase_with_neighbours(const Erasure& erasure) {
   decltype(erasures_) merged;
   merged.splice(merged.end(), erasures_, first, std::next(last));
 
-  erasing_ = true;
+  for (Erasure& each : merged) each.taken = true;
   Task<Status> work =
       erasure.kind == Erasure::Kind::kDiscard
           ? device_.discard(extent)
           : device_.write_zeroes(extent, erasure.kind == Erasure::Kind::kZeroAndUnmap);
   const Status status = co_await work;
-  erasing_ = false;
+
   for (Erasure& each : merged) each.result = status;
   merged.clear();
   erased_.notify_all();

@@ -4,6 +4,7 @@
 #include <map>
 #include <vector>
 
+#include <functional>
 #include "ftl/common/flush_group.h"
 
 namespace tenure {
@@ -66,6 +67,7 @@ class SharedDevice {
     uint64_t writes_ended_ = 0;
     uint64_t writes_settled_ = 0;
     uint64_t losses_seen_ = 0;
+    uint64_t covering_flush_ = 1;  // The first that covers the writes that have ended.
   };
 
   SharedDevice(Loop& home, Device& device)
@@ -77,6 +79,9 @@ class SharedDevice {
   /// and stops, when each shard takes the same samples of a disk and none writes it.
   void remember_reads(bool on);
 
+  /// Called at home when a flush has failed, before any port is told.
+  std::function<void()> on_lost_writes;
+
  private:
   /// A discard or zeroing that waits to be merged with its neighbours.
   struct Erasure : boost::intrusive::list_base_hook<
@@ -86,6 +91,7 @@ class SharedDevice {
     Erasure(Kind what, Extent where) : kind(what), extent(where) {}
     Kind kind;
     Extent extent;
+    bool taken = false;
     std::optional<Status> result;
   };
 
@@ -100,7 +106,7 @@ class SharedDevice {
   std::map<std::pair<Offset, size_t>, std::vector<std::byte>> remembered_;
   Bytes remembered_size_;
   boost::intrusive::list<Erasure, boost::intrusive::constant_time_size<false>> erasures_;
-  bool erasing_ = false;
+
   WaitQueue erased_;
 };
 

@@ -49,15 +49,20 @@ Slices::Slices(const std::vector<Loop*>& loops, CacheMembers members)
     }
     slices_[shard].device = slices_[shard].copies[0].get();
     if (!members_.has(member))
-      make_absent(shard, members_.ssd(member, 0), members_.ssd(member, 0).trouble);
+      make_absent(shard, members_.ssd(member, 0).name, members_.ssd(member, 0).trouble);
   }
 }
 
-void Slices::make_absent(size_t shard, const Ssd& ssd, const Status& cause) {
+void Slices::give_up(size_t shard, const Status& cause) {
+  make_absent(shard, std::string(of(shard).info().name), cause);
+}
+
+void Slices::make_absent(size_t shard, const std::string& ssd, const Status& cause) {
   Slice& slice = slices_[shard];
   slice.absence = cause;
+  slice.mirror.reset();
   slice.copies[0] = std::make_unique<AbsentDevice>(
-      DeviceInfo{.name = ssd.name, .size = members_.plan.slice_of(shard).length}, cause);
+      DeviceInfo{.name = ssd, .size = members_.plan.slice_of(shard).length}, cause);
   slice.device = slice.copies[0].get();
 }
 
@@ -83,7 +88,7 @@ Task<> Slices::assemble_mirror(size_t shard) {
   if (copies[0].label.generation == 0 && copies[1].label.generation == 0) {
     const Ssd& ssd = members_.ssd(member, slice.copies[0] ? 0 : 1);
     co_return make_absent(
-        shard, ssd,
+        shard, ssd.name,
         Status(EBADMSG, ssd.name + " is a copy of the mirror that was never completed"));
   }
   slice.mirror = std::make_unique<Mirror>(*loops_[shard % loops_.size()], copies[0], copies[1]);

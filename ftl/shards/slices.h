@@ -25,6 +25,8 @@ class Slices {
   [[nodiscard]] Mirror* mirror_of(size_t shard) const { return slices_[shard].mirror.get(); }
   /// Reads the shard's superblock, from either copy of a mirror, and checks that it belongs there.
   Task<Result<Superblock>> superblock_of(size_t shard) const;
+  /// Goes on without a slice that cannot be read. Only before the shard has started.
+  void give_up(size_t shard, const Status& cause);
   /// Flushes of the SSDs, if shards share any. Only for home.
   [[nodiscard]] std::optional<uint64_t> shared_flushes() const;
 
@@ -37,7 +39,7 @@ class Slices {
   };
 
   Task<> assemble_mirror(size_t shard);
-  void make_absent(size_t shard, const Ssd& ssd, const Status& cause);
+  void make_absent(size_t shard, const std::string& ssd, const Status& cause);
 
   std::vector<Loop*> loops_;
   CacheMembers members_;

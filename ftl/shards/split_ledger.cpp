@@ -29,14 +29,15 @@ class SplitLedger::View final : public Ledger {
 };
 
 SplitLedger::SplitLedger(Loop& home, Ledger& ledger, CacheId id, size_t shards)
-    : home_(home), ledger_(ledger), id_(id), absent_(shards) {
+    : home_(home), ledger_(ledger), id_(id), shards_(shards) {
   for (size_t shard = 0; shard < shards && shards > 1; ++shard)
     views_.push_back(std::make_unique<View>(*this, shard));
 }
 
 SplitLedger::Record& SplitLedger::record_of(const std::string& identity) {
   Record& record = records_.try_emplace(identity, home_).first->second;
-  record.rows.resize(absent_.size());
+  record.rows.resize(shards_);
+  record.pinned.resize(shards_);
   return record;
 }
 
@@ -47,7 +48,7 @@ std::optional<LedgerEntry> SplitLedger::row_of(const Record& record, size_t shar
   row.shards.clear();
   row.reached.clear();
   if (shard < whole.reached.size()) row.reached = {whole.reached[shard]};
-  if (whole.shards.size() != absent_.size()) return row;
+  if (whole.shards.size() != shards_) return row;
   const LedgerEntry::Shard& own = whole.shards[shard];
   row.epoch = own.epoch;
   row.volume = own.volume;
@@ -69,14 +70,21 @@ Task<Result<std::optional<LedgerEntry>>> SplitLedger::load(size_t shard, std::st
   co_return row;
 }
 
+void SplitLedger::pin(size_t shard, const std::string& disk_identity, const LedgerEntry& row) {
+  prepare(shard, disk_identity, row);
+  record_of(disk_identity).pinned[shard] = true;
+}
+
 void SplitLedger::prepare(size_t shard, const std::string& disk_identity,
                           const LedgerEntry& entry) {
   if (views_.empty()) return;
-  LedgerEntry& row = record_of(disk_identity).rows[shard].emplace(entry);
-  row.reached.resize(1);
-  if (!absent_[shard]) return;
-  row.epoch = 0;
-  row.volume.reset();
+  Record& record = record_of(disk_identity);
+  std::optional<LedgerEntry>& row = record.rows[shard];
+  if (!record.pinned[shard]) {
+    row.emplace(entry).reached.resize(1);
+  } else if (row && row->is_released() && entry.is_parted()) {
+    row->volume.reset();
+  }
 }
 
 Task<Status> SplitLedger::store(size_t shard, std::string identity, LedgerEntry entry) {
@@ -84,7 +92,7 @@ Task<Status> SplitLedger::store(size_t shard, std::string identity, LedgerEntry 
   const Mutex::Guard guard = co_await record.storing.lock();
   prepare(shard, identity, entry);
   LedgerEntry whole{.cache = id_, .missed_writes = true};
-  for (size_t each = 0; each < absent_.size(); ++each) {
+  for (size_t each = 0; each < shards_; ++each) {
     std::optional<LedgerEntry> row = row_of(record, each);
     // Such a shard has yet to bind the disk, and holds nothing of it.
     if (!row || row->cache != id_) row = LedgerEntry{.missed_writes = true};

@@ -18,8 +18,8 @@ class SplitLedger {
 
   /// For use on any of the cache's threads. With one shard, it is the ledger itself.
   [[nodiscard]] Ledger& of(size_t shard) const { return views_.empty() ? ledger_ : *views_[shard]; }
-  /// The shard has no SSD, so its row must hold whatever state of it turns up later.
-  void mark_absent(size_t shard) { absent_[shard] = true; }
+  /// Sets the row of a shard that has no SSD. Of what that shard stores, only a detach counts.
+  void pin(size_t shard, const std::string& disk_identity, const LedgerEntry& row);
   /// Has the next store of any shard carry this row. A start does so for all shards first: its
   /// first store may replace the record of another cache, and with it the reason to distrust them.
   void prepare(size_t shard, const std::string& disk_identity, const LedgerEntry& entry);
@@ -31,6 +31,7 @@ class SplitLedger {
 
     std::optional<LedgerEntry> loaded;
     std::vector<std::optional<LedgerEntry>> rows;  ///< As stored or prepared by this process.
+    std::vector<bool> pinned;
     Mutex storing;
   };
 
@@ -43,7 +44,7 @@ class SplitLedger {
   Loop& home_;
   Ledger& ledger_;
   CacheId id_;
-  std::vector<bool> absent_;
+  size_t shards_;
   std::vector<std::unique_ptr<Ledger>> views_;
   std::map<std::string, Record> records_;
 };

@@ -5,6 +5,7 @@ target_link_libraries(ftl_simulator PUBLIC tenure_ftl)
 
 add_executable(crash_simulator simulator/main.cpp)
 target_link_libraries(crash_simulator PRIVATE ftl_simulator)
+target_link_options(crash_simulator PRIVATE -Wl,--wrap=mmap,--wrap=munmap)
 add_test(NAME crash_simulator COMMAND crash_simulator 10000)
 
 find_package(ZLIB REQUIRED)

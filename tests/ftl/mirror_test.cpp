@@ -63,6 +63,36 @@ TEST_P(MirrorTest, OutlivesALossWhileServingAndRebuildsTheStaleCopy) {
   expect_dirty(2);
 }
 
+TEST_P(MirrorTest, StartsAfterACrashAlthoughACopyTakesNoWrites) {
+  fail(ssd(harmed), [](DeviceOp op, Extent) { return op == DeviceOp::kWrite; });
+  ASSERT_OK(crash_and_open());
+  expect_dirty(1);
+}
+
+TEST_P(MirrorTest, ACopyThatFailsAtTheStartDoesNotHaveTheLogRewritten) {
+  for (int version = 2; version < 12; ++version) write_flushed(version);
+  fail(ssd(harmed), [](DeviceOp op, Extent) { return op == DeviceOp::kFlush; });
+  const uint64_t before = ssd(twin).counters().writes;
+  ASSERT_OK(crash_and_open());
+  EXPECT_LE(ssd(twin).counters().writes - before, 6 * plan.shards());
+  expect_dirty(11);
+}
+
+TEST_P(MirrorTest, ARebuildWaitsOutABadSectorOfItsSource) {
+  ASSERT_OK(restart(harmed));
+  const Offset bad = layout.slot_offset(Slot{200});
+  given[harmed] = {"returned", &ssd(harmed)};
+  fail(ssd(twin), [&](DeviceOp op, Extent extent) {
+    return op == DeviceOp::kRead && extent.offset <= bad && bad < extent.end();
+  });
+  ASSERT_OK(crash_and_open());
+  pass(std::chrono::minutes(1));
+  EXPECT_EQ(state_of(harmed), SsdStats::State::kStale);
+  heal(ssd(twin));
+  pass(std::chrono::minutes(1));
+  EXPECT_EQ(state_of(harmed), SsdStats::State::kInService);
+}
+
 TEST_P(MirrorTest, AStaleCopyAloneIsRefused) {
   fail_everything(ssd(harmed));
   write_flushed(2);

@@ -5,7 +5,9 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "ftl/shards/shared_device.h"
 #include "ftl/shards/stripe_map.h"
+#include "io/task_group.h"
 #include "tests/ftl/rig.h"
 #include "tests/ftl/simulator/disk_model.h"
 
@@ -69,13 +71,14 @@ TEST(Plan, TheMapOfStripesNeverChanges) {
   EXPECT_EQ(shards, "020210212202");
 }
 
-TEST(Shards, OneFlushOfTheSsdServesAllShards) {
+TEST(Shards, ThoseThatWaitShareAFlushOfTheSsd) {
   Rig rig(Mode::kWriteBack, {.shards = 4});
   ASSERT_OK(rig.open());
+  rig.flash.behaviour().stall = [] { return 1ms; };
   ASSERT_OK(rig.write(0, 64, 1));
   const uint64_t before = rig.flash.counters().flushes;
   ASSERT_OK(rig.flush());
-  EXPECT_EQ(rig.flash.counters().flushes - before, 1);
+  EXPECT_LE(rig.flash.counters().flushes - before, 2);
   ASSERT_OK(rig.crash_and_open());
   EXPECT_EQ(rig.stats().dirty, blocks_to_bytes(64));
   EXPECT_EQ(rig.read(0, 64), all(64, 1));
@@ -113,17 +116,54 @@ TEST(Shards, AFailedFlushOfTheDiskReachesTheShardWhoseWritesItLost) {
   EXPECT_FALSE(rig.flush().ok());
 }
 
-TEST(Shards, ALongDiscardReachesTheDiskAsOne) {
-  Rig rig(Mode::kWriteThrough, {.shards = 3});
+TEST(Shards, AFlushThatSpansThemFlushesTheDiskOnce) {
+  Rig rig(Mode::kWriteThrough, {.shards = 4});
   ASSERT_OK(rig.open());
+  rig.disk().behaviour().stall = [] { return 1ms; };
+  ASSERT_OK(rig.write(1000, 64, 1));
+  const uint64_t before = rig.disk().counters().flushes;
+  ASSERT_OK(rig.flush());
+  EXPECT_EQ(rig.disk().counters().flushes - before, 1);
+}
+
+TEST(Shards, TheStripesOfALongDiscardReachTheDiskAsOne) {
+  Rig rig;
   std::vector<Extent> discards;
-  Rig::fail(rig.disk(), [&](DeviceOp op, Extent extent) {
-    if (op == DeviceOp::kDiscard) discards.push_back(extent);
-    return false;
+  Rig::fail(rig.disk(), [&](DeviceOp, Extent extent) { return discards.push_back(extent), false; });
+  SharedDevice shared(rig.loop, rig.disk());
+  SharedDevice::Port even(shared, {{}, 8_MiB}, 0);
+  SharedDevice::Port odd(shared, {{}, 8_MiB}, 0);
+  TaskGroup stripes(rig.loop);
+  for (const uint64_t stripe : {0, 2, 6, 1, 3})
+    stripes.spawn((stripe % 2 == 0 ? even : odd).discard({Offset{} + 1_MiB * stripe, 1_MiB}));
+  ASSERT_OK(rig.loop.run(stripes.join()));
+  EXPECT_EQ(discards, (std::vector<Extent>{{{}, 4_MiB}, {Offset{} + 6_MiB, 1_MiB}}));
+}
+
+TEST(Shards, OneThatCannotBeReadDoesNotLockInTheOthersData) {
+  Rig rig(Mode::kWriteBack, {.shards = 2});
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(0, 32, 1));
+  ASSERT_OK(rig.stop());
+  const Extent slice = rig.plan.slice_of(1);
+  Rig::fail(rig.flash, [&](DeviceOp op, Extent extent) {
+    return op == DeviceOp::kRead && extent.offset >= slice.offset;
   });
-  ASSERT_OK(rig.loop.run(rig.cache->discard(rig.id(), blocks_at(1024, 512))));
-  EXPECT_LE(discards.size(), 3);
-  EXPECT_EQ(rig.disk().counters().discarded, blocks_to_bytes(512));
+  EXPECT_THAT(rig.open().message(), HasSubstr("bring it back"));
+  EXPECT_THAT(rig.check().unusable, ::testing::ElementsAre(HasSubstr("shard 1")));
+
+  rig.options.mode = Mode::kWriteThrough;
+  rig.options.offline = rig.options.force = true;
+  ASSERT_OK(rig.open());
+  EXPECT_THAT(rig.loop.run(rig.cache->destage_all()).status.message(), HasSubstr("bring it back"));
+  EXPECT_FALSE(rig.loop.run(rig.cache->detach(rig.id(), true)).write_out.status.ok());
+  ASSERT_OK(rig.stop());
+  EXPECT_EQ(rig.on_disk(stripes_of(rig, 0, 1)[0], 1), all(1, 1));
+
+  Rig::heal(rig.flash);
+  rig.options.offline = rig.options.force = false;
+  ASSERT_OK(rig.open());
+  EXPECT_EQ(rig.read(0, 32), all(32, 1));
 }
 
 TEST(Shards, ABusyShardMaySpendTheWholeBudgetAndNoMore) {
@@ -196,6 +236,19 @@ TEST(Members, AMissingOneIsNamedAndIsNeededOnlyForItsDirtyData) {
       EXPECT_EQ(rig.read(0, 32), all(32, 1));
     }
   }
+}
+
+TEST(Members, UseOfTheBareDiskIsSeenInTheStripesOfOneThatIsMissing) {
+  Rig rig(Mode::kWriteThrough, {.members = 2});
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.stop());
+  rig.given[0] = {"flash", nullptr, Status(ENXIO, "it is gone")};
+  rig.options.mode = Mode::kWriteBack;
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(stripes_of(rig, 1, 1)[0], 1, 1));
+  ASSERT_OK(rig.stop());
+  rig.write_disk_directly(0, 1, 2);
+  EXPECT_THAT(rig.open().message(), HasSubstr("was changed"));
 }
 
 TEST(Members, AStaleOrForeignOneIsNamed) {

@@ -5,6 +5,7 @@
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
+#include <new>
 #include <span>
 
 #include <malloc.h>
@@ -25,6 +26,20 @@ void say_how_to_reproduce(int /*signal*/) {
 }
 
 }  // namespace
+
+// The engine maps its large buffers anew at each start, and the page faults would take a third of
+// the time. The linker sends it here instead. It does not get zeroes, which no buffer may rely on.
+// NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp,readability-identifier-naming)
+extern "C" void* __wrap_mmap(void* /*at*/, size_t size, int /*access*/, int /*flags*/, int /*fd*/,
+                             off_t /*offset*/) {
+  return ::operator new(size, std::align_val_t{4096});
+}
+
+extern "C" int __wrap_munmap(void* pages, size_t /*size*/) {
+  ::operator delete(pages, std::align_val_t{4096});
+  return 0;
+}
+// NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp,readability-identifier-naming)
 
 int main(int argc, char** argv) {
   using tenure::testing::Scenario;
