@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <filesystem>
 
 namespace tenure {
 namespace {
@@ -44,9 +45,16 @@ std::optional<Duration> disk_time_limit(const Settings& settings) {
 }
 
 void refuse_repeated_ssds(const std::vector<std::string>& paths) {
+  // A file that `format` has yet to make is known only by its path.
+  const auto full = [](const std::string& path) {
+    std::error_code error;
+    const std::filesystem::path found =
+        std::filesystem::weakly_canonical(std::filesystem::absolute(path, error), error);
+    return error ? path : found.string();
+  };
   for (size_t i = 0; i < paths.size(); ++i) {
     for (size_t j = 0; j < i; ++j) {
-      if (paths[i] != paths[j] && !same_device(paths[i], paths[j])) continue;
+      if (full(paths[i]) != full(paths[j]) && !same_device(paths[i], paths[j])) continue;
       throw Failure(fmt::format("the caches {} and {} are the same device; give it once", paths[j],
                                 paths[i]));
     }

@@ -6,6 +6,7 @@
 #include <cerrno>
 #include <map>
 
+#include <iterator>
 #include <utility>
 #include "ftl/disks/history.h"
 
@@ -40,6 +41,11 @@ std::optional<WriteMark> common_mark(const std::vector<DiskEvidence>& all, bool 
   return latest;
 }
 
+void put_in_order(std::vector<Landmark>& landmarks) {
+  std::ranges::sort(landmarks, {}, &Landmark::block);
+  landmarks.resize(std::min(landmarks.size(), DiskEvidence::kMaxLandmarks));
+}
+
 /// Gives each shard what all of them know about one disk, so that they reach one verdict. What a
 /// shard noted at a clean stop holds for the whole disk; at any other time, for its own stripes.
 void pool_evidence(const std::vector<Testimony>& testimonies,
@@ -49,27 +55,36 @@ void pool_evidence(const std::vector<Testimony>& testimonies,
   });
   DiskEvidence pooled;
   std::vector<DiskEvidence> whole;
+  std::vector<Landmark> doubtful;  // They still help to tell one disk from another.
   uint64_t dirty = 0;
   for (const Testimony& each : testimonies) {
     if (each.history != History::kReleased) dirty += each.volume->dirty;
-    if (!each.is_whole) continue;
-    const DiskEvidence& own =
-        whole.emplace_back(DiskEvidence::decode(each.volume->record.evidence));
+    const DiskEvidence own = DiskEvidence::decode(each.volume->record.evidence);
+    const auto owns = [&](const Landmark& landmark) {
+      return options[each.shard].part.owns(landmark.block);
+    };
+    if (!each.is_whole) {
+      std::ranges::copy_if(own.landmarks, std::back_inserter(doubtful), owns);
+      continue;
+    }
+    whole.push_back(own);
     pooled.uuid = whole.size() == 1 || pooled.uuid == own.uuid ? own.uuid : 0;
     for (const Landmark& landmark : own.landmarks) {
-      if (stopped ? whole.size() == 1 : options[each.shard].part.owns(landmark.block))
-        pooled.landmarks.push_back(landmark);
+      if (stopped ? whole.size() == 1 : owns(landmark)) pooled.landmarks.push_back(landmark);
     }
   }
-  std::ranges::sort(pooled.landmarks, {}, &Landmark::block);
-  pooled.landmarks.resize(std::min(pooled.landmarks.size(), DiskEvidence::kMaxLandmarks));
+  put_in_order(pooled.landmarks);
   if (stopped || whole.size() == options.size()) {
     pooled.mark = common_mark(whole, is_off_record(testimonies));
   } else {
     pooled.uuid = 0;
   }
+  DiskEvidence for_others = pooled;
+  if (!stopped || whole.empty())
+    std::ranges::copy(doubtful, std::back_inserter(for_others.landmarks));
+  put_in_order(for_others.landmarks);
   for (const Testimony& each : testimonies) {
-    each.volume->record.evidence = pooled.encode();
+    each.volume->record.evidence = (each.is_whole ? pooled : for_others).encode();
     if (!stopped || !each.is_whole) each.volume->record.fingerprint.reset();
     if (each.is_whole) each.volume->dirty = dirty;
   }

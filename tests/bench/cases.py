@@ -1,6 +1,5 @@
 """Each case runs Tenure and its peers in turn, and returns a list of comparisons."""
 
-import dataclasses
 import functools
 import itertools
 import json
@@ -8,21 +7,11 @@ import subprocess
 import sys
 import time
 
-from rig import MIB, BenchError, Sample, fio, output_of, rate_of
+from full_cache import full_cache
+from rig import MIB, BenchError, Comparison, Sample, fio, output_of, rate_of
 
 CACHE = 512 * MIB
 DATA = 256 * MIB  # Fits the cache.
-
-
-@dataclasses.dataclass
-class Comparison:
-    what: str
-    peer: str
-    ours: list
-    theirs: list
-    at_least: float | None = None
-    at_most: float | None = None
-    unit: str = "/s"
 
 
 def require_hits(ratio, least=0.99):
@@ -79,6 +68,25 @@ def engine_single(rig):
     return engine_case(rig, "Engine, 4 KiB random hits, depth 1", "uniform", 4096, 1, 0.85)
 
 
+def threads(rig):
+    """two threads against one: 4 KiB random hits in two shards on tmpfs"""
+    disk, cache = rig.disk(DATA), rig.memory_folder / "cache"
+    objects = DATA // 4096
+    requests = round(500_000 * rig.options.seconds)
+
+    def run(count):
+        report = rig.replay(
+            f"uniform:size={DATA}B,request-size=4KiB,requests={4 * objects + requests},fill=true",
+            "--cache", cache, "--cache-size", f"{CACHE}B", "--backing", disk, "--overwrite",
+            "--depth", 32, "--warm-up", 5 * objects, "--shards", 2, "--threads", count)
+        require_hits(report["read_hit_ratio"])
+        return Sample(report["iops"])
+
+    samples = rig.in_turn({count: functools.partial(run, count) for count in (2, 1)})
+    return [Comparison("Engine, 4 KiB random hits on tmpfs, two threads", "one thread",
+                       samples[2], samples[1], 1.7)]
+
+
 def warm(daemon, size):
     for _ in range(10):
         with daemon.hit_ratio() as ratio:
@@ -98,7 +106,7 @@ def nbd_hits(rig):
                                    for server in (daemon, null, qemu)})
     require_hits(ratio[0])
     what = "NBD, 4 KiB random read hits"
-    return [Comparison(what, "nbdkit null", samples[daemon], samples[null], 0.8),
+    return [Comparison(what, "nbdkit null", samples[daemon], samples[null], 0.9),
             Comparison(what, "qemu-nbd", samples[daemon], samples[qemu], 2)]
 
 
@@ -114,6 +122,23 @@ def nbd_writes(rig):
                                for server in (daemon, peer)})
     return [Comparison("NBD, 4 KiB random writes, write-back", "nbdkit cache filter",
                        samples[daemon], samples[peer], 1.5)]
+
+
+def nbd_flushes(rig):
+    """NBD: 4 KiB random writes in write-back, each with a FLUSH, one at a time"""
+    size = DATA // 2
+    writes = {"rw": "randwrite", "size": size, "iodepth": 1, "fsync": 1, **rig.timed}
+    with (rig.tenure(CACHE, "--backing", rig.disk(size), "--mode", "write-back") as daemon,
+          rig.qemu_nbd(rig.disk(size)) as peer):
+        samples = rig.in_turn({server: functools.partial(server.load, **writes)
+                               for server in (daemon, peer)})
+        status = daemon.status()
+        if status["flushes"] < 0.9 * status["writes"]:
+            raise BenchError("fio did not flush each write")
+        samples[daemon][-1].note = (f"{daemon.metric('flash_flushes_total') / status['flushes']:.2f} "
+                                    "flushes of the device for each FLUSH")
+    return [Comparison("NBD, 4 KiB writes with a FLUSH each, write-back", "qemu-nbd",
+                       samples[daemon], samples[peer], 0.9)]
 
 
 def nbd_misses(rig):
@@ -153,7 +178,12 @@ def nbd_misses(rig):
             for phase, state in enumerate(("while filling", "in a full cache", "while reclaiming"))]
 
 
-def tail_latency(rig):
+def tail_on_tmpfs(rig):
+    """tail-latency with the cache on tmpfs, which never stalls a read"""
+    return tail_latency(rig, in_memory=True)
+
+
+def tail_latency(rig, in_memory=False):
     """the 99th percentile of hits while the cache reclaims, destages and checkpoints"""
     hot, other, rate = 16 * MIB, 256 * MIB, 4000
     seeds = itertools.count(1)
@@ -204,14 +234,17 @@ def tail_latency(rig):
 
     with rig.tenure(128 * MIB, "--backing", f"hot={rig.disk_apart(hot)}", "--backing",
                     f"other={rig.disk_apart(other)}", "--mode", "write-back",
-                    "--max-dirty-age", "2s") as daemon:
+                    "--max-dirty-age", "2s", in_memory=in_memory) as daemon:
         for _ in range(3):
             daemon.load("other", io_size=other // 2, randseed=next(seeds), **churn)
             warm(daemon, hot)
         samples = rig.in_turn({busy: functools.partial(run, daemon, busy) for busy in (True, False)})
+    if in_memory:
+        return [Comparison("NBD, 99th percentile of hits in a busy cache on tmpfs", "a quiet cache",
+                           samples[True], samples[False], at_most=2, unit=" µs")]
     bare = rig.in_turn({busy: functools.partial(run_bare, busy) for busy in (True, False)})
     return [Comparison("NBD, 99th percentile of hits in a busy cache", "a quiet cache",
-                       samples[True], samples[False], at_most=2, unit=" µs"),
+                       samples[True], samples[False], unit=" µs"),
             Comparison("No Tenure: 99th percentile of fio's reads beside the same appends and flushes",
                        "fio's reads alone", bare[True], bare[False], unit=" µs")]
 
@@ -265,5 +298,6 @@ def sim_speed(rig):
 
 
 CASES = {case.__name__.replace("_", "-"): case
-         for case in (engine_random, engine_sequential, engine_single, nbd_hits, nbd_writes,
-                      nbd_misses, tail_latency, slow_disk, sim_speed)}
+         for case in (engine_random, engine_sequential, engine_single, threads, nbd_hits, nbd_writes,
+                      nbd_flushes, nbd_misses, tail_on_tmpfs, tail_latency, slow_disk, sim_speed,
+                      full_cache)}

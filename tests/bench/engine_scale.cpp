@@ -93,7 +93,7 @@ class FullCache {
         layout_.data_size() / 1_GiB,
         100 * mebibytes(cache_->stats().cached) / mebibytes(layout_.data_size()),
         mebibytes(resident_), static_cast<double>(resident_.count) / slots, mebibytes(stated_),
-        mebibytes(Bytes{layout_.slots() * 40} + 64_MiB), cost(), cost() / first_cost,
+        mebibytes(Bytes{layout_.slots() * 24} + 96_MiB), cost(), cost() / first_cost,
         median(longest_microseconds_));
   }
 

@@ -23,6 +23,17 @@ class Sample:
     note: str = ""
 
 
+@dataclasses.dataclass
+class Comparison:
+    what: str
+    peer: str
+    ours: list
+    theirs: list
+    at_least: float | None = None
+    at_most: float | None = None
+    unit: str = "/s"
+
+
 def output_of(*command):
     command = list(map(str, command))
     done = subprocess.run(command, capture_output=True, text=True, check=False)
@@ -48,15 +59,15 @@ def rate_of(job):
 class Server:
     """A process that serves NBD on a Unix socket."""
 
-    def __init__(self, command, socket, log):
+    def __init__(self, command, socket, log, env=None):
         self.socket = socket
         socket.unlink(missing_ok=True)
         with open(log, "wb") as errors:
-            self.process = subprocess.Popen(list(map(str, command)), stderr=errors)
-        while not self.answers():
+            self.process = subprocess.Popen(list(map(str, command)), stderr=errors, env=env)
+        while not (socket.exists() and self.answers()):
             if self.process.poll() is not None:
                 raise BenchError(f"{command[0]} ended:\n{log.read_text()}")
-            time.sleep(0.05)
+            time.sleep(0.01)
 
     def __enter__(self):
         return self
@@ -87,11 +98,11 @@ class Server:
 
 
 class Tenure(Server):
-    def __init__(self, program, arguments, socket, log):
+    def __init__(self, program, arguments, socket, log, env=None):
         self.program = program
         self.control = socket.with_suffix(".control")
         super().__init__([program, "serve", "--nbd", f"unix:{socket}", "--control", self.control,
-                          "--metrics", "127.0.0.1:0", *arguments], socket, log)
+                          "--metrics", "127.0.0.1:0", *arguments], socket, log, env)
 
     def status(self):
         return json.loads(output_of(self.program, "status", "--control", self.control, "--json"))
@@ -115,10 +126,11 @@ class Tenure(Server):
 
 
 class Rig:
-    def __init__(self, options, folder, disk_folder):
+    def __init__(self, options, folder, disk_folder, memory_folder):
         self.options = options
         self.folder = folder
         self.disk_folder = disk_folder
+        self.memory_folder = memory_folder
         self.timed = {"time_based": 1, "runtime": f"{round(options.seconds * 1000)}ms"}
         self.names_given = 0
 
@@ -152,9 +164,9 @@ class Rig:
                                            "--persistent", "--socket", socket, disk])
 
     @contextlib.contextmanager
-    def tenure(self, cache_size, *arguments):
+    def tenure(self, cache_size, *arguments, in_memory=False):
         """A daemon on a new cache."""
-        cache = self.fresh_path("cache")
+        cache = (self.memory_folder if in_memory else self.folder) / self.fresh_path("cache").name
         output_of(self.options.tenure, "format", "--cache", cache, "--size", f"{cache_size}B")
         with Tenure(self.options.tenure,
                     ["--cache", cache, "--state-dir", self.fresh_path("state"), *arguments,

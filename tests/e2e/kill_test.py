@@ -100,13 +100,21 @@ class VerifyingClient:
 
 
 class Kill(Case):
-    def test_rounds(self):
+    def test_one_shard(self):
+        self.run_rounds(self.make_cache(size="14MiB", options=("--shards", 1)), [])
+
+    def test_shards_on_a_mirror(self):
+        twin = ["--cache", self.path("twin")]
+        cache = self.make_cache(size="24MiB", options=(*twin, "--mirror", "--shards", 2))
+        self.run_rounds(cache, [*twin, "--threads", 2])
+
+    def run_rounds(self, cache, layout):
         rounds = int(os.environ.get("TENURE_KILL_ROUNDS", 10))
         chance = random.Random(int(os.environ.get("TENURE_SEED", 1)))
-        cache, disk = self.make_cache(size="14MiB"), self.make_disk(size=1024 * MIB)
+        disk = self.make_disk(size=1024 * MIB)
         warm = noise(WARM, 0)
         write_at(disk, WARM_AT, warm)
-        daemon = self.serve(cache, disk)
+        daemon = self.serve(cache, disk, options=layout)
         daemon.connect().cache(WARM, WARM_AT)
         daemon.stop()
 
@@ -114,6 +122,7 @@ class Kill(Case):
         warm_shares, erasures = [], 0
         for round_ in range(rounds):
             options = [
+                *layout,
                 "--mode",
                 MODES[round_ % len(MODES)],
                 "--max-dirty-age",
@@ -146,7 +155,7 @@ class Kill(Case):
                 time.sleep(chance.random() * 0.01)
                 recovering.kill()
 
-        daemon = self.serve(cache, disk)
+        daemon = self.serve(cache, disk, options=layout)
         client = daemon.connect()
         warm_shares.append(daemon.hit_share(client, WARM_AT, warm))
         model.check_after_restart(client.pread(WRITTEN, 0))

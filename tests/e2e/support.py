@@ -1,6 +1,7 @@
 """What the end-to-end tests share: a scratch folder, the program, its daemon and nbdkit.
 
 Each NAME_test.py in this folder is the ctest test e2e_NAME. $TENURE is the program.
+$TENURE_SHARDS divides the tests' caches, which are then served by as many threads.
 """
 
 import json
@@ -23,6 +24,7 @@ MIB = 1 << 20
 BLOCK = 4096
 SOURCE = pathlib.Path(__file__).resolve().parents[2]
 TENURE = os.path.abspath(os.environ.get("TENURE", SOURCE / "build" / "tenure"))
+SHARDS = int(os.environ.get("TENURE_SHARDS", 1))
 PATIENCE = 120  # Seconds. It only turns a hang into a failure.
 
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -247,10 +249,10 @@ class Case(unittest.TestCase):
             file.truncate(size)
         return self.path(name)
 
-    def make_cache(self, name="cache", size="16MiB", container_size="256KiB"):
-        self.tenure(
-            "format", "--cache", self.path(name), "--size", size, "--container-size", container_size
-        )
+    def make_cache(self, name="cache", size="16MiB", container_size="256KiB", options=()):
+        shards = () if "--shards" in options or SHARDS == 1 else ("--shards", SHARDS)
+        self.tenure("format", "--cache", self.path(name), "--size", size,
+                    "--container-size", container_size, *shards, *options)
         return self.path(name)
 
     def serve(self, cache, *backings, options=(), policy="lru", **popen):

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Arguments: CACHE:FILESYSTEM:MODE..., where CACHE is ssd or zns.
+# Arguments: CACHE:FILESYSTEM:MODE..., where CACHE is ssd or zns, perhaps followed by -shards or -mirror.
 # A filesystem on the ublk device passes fio's verification and fstrim. After a detach the bare
 # disk passes fsck, and has the same files.
 source /src/tests/guest/scenarios/lib.sh
@@ -14,14 +14,17 @@ verified_fio() {
 }
 
 test_case() {
-  local kind filesystem mode cache size before discarded
+  local kind filesystem mode cache size before discarded layout=() serving=()
   IFS=: read -r kind filesystem mode <<<"$1"
-  if [[ $kind == zns ]]; then cache=$ZNS size=56MiB; else cache=$SSD size=24MiB; fi
+  if [[ $kind == zns* ]]; then cache=$ZNS size=56MiB; else cache=$SSD size=24MiB; fi
+  [[ $kind == zns-* ]] && size=88MiB
+  [[ $kind == *-* ]] && layout=(--shards 2) serving=(--threads 2)
+  [[ $kind == *-mirror ]] && layout+=(--mirror --cache /run/twin) serving+=(--cache /run/twin)
 
   blkdiscard --force "$DISK" 2>/dev/null
-  format_cache "$cache" --size "$size"
+  format_cache "$cache" --size "$size" "${layout[@]}"
   # LRU admits everything, which keeps the garbage collector busy.
-  serve_ublk "$cache" --mode "$mode" --policy lru
+  serve_ublk "$cache" --mode "$mode" --policy lru "${serving[@]}"
   make_filesystem "$filesystem" "$VOLUME"
   mount -t "$filesystem" "$VOLUME" /mnt
   verified_fio
@@ -40,7 +43,7 @@ test_case() {
   umount /mnt
   # A cache that had dropped out, or never filled, would pass all the rest.
   tenure status --control "$CONTROL" --json |
-    jq --exit-status '.erasures > 0 and .block_read_hits > 0 and .cache_failed == false' >/dev/null
+    jq --exit-status '.erasures > 0 and .block_read_hits > 0 and all(.ssds[]; .state == "in_service")' >/dev/null
   tenure detach --control "$CONTROL" >/dev/null 2>>/run/tenure.log
   await_exit
 
