@@ -26,7 +26,7 @@ BufferPool::BufferPool(Loop& loop, Bytes capacity)
 BufferPool::~BufferPool() { loop_.unregister_memory(arena_.span()); }
 
 BufferPool::Lease BufferPool::try_acquire(size_t size) {
-  return next_turn_ == current_turn_ ? take(size) : Lease();
+  return next_turn_ == current_turn_ && size <= arena_.size() ? take(size) : Lease();
 }
 
 Task<BufferPool::Lease> BufferPool::acquire(size_t size) {

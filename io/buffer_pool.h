@@ -43,7 +43,7 @@ class BufferPool {
   BufferPool& operator=(const BufferPool&) = delete;
   ~BufferPool();
 
-  /// An empty lease if there is no room, or others are waiting. Requires 0 < size <= capacity.
+  /// An empty lease if there is no room, or others are waiting. Requires a size above 0.
   Lease try_acquire(size_t size);
   /// Waits for room. A task that holds a lease must not wait for a second one.
   Task<Lease> acquire(size_t size);

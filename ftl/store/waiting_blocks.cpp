@@ -107,9 +107,7 @@ void WaitingBlocks::forget(BlockRange range) {
 }
 
 BufferPool::Lease WaitingBlocks::try_buffer(size_t blocks) {
-  const Bytes size = blocks_to_bytes(blocks);
-  if (size > fetch_memory(context_.shape)) return {};
-  return buffers_->try_acquire(size.count);
+  return buffers_->try_acquire(blocks * kBlockSize);
 }
 
 bool WaitingBlocks::has_failed(BlockRange range) const {
