@@ -70,6 +70,7 @@ class BlockWrite {
     const bool streams = writes_back_ && cutoff.count > 0 && run > cutoff;
     const bool stores = engine_.is_caching() && engine_.context.mode != Mode::kWriteAround;
     Accesses accesses(request_);
+    size_t dirty_blocks = 0;
     for (size_t i = 0; i < range_.count; ++i) {
       const BlockKey key = range_.first + i;
       decisions_[i] = {};
@@ -78,12 +79,24 @@ class BlockWrite {
       Access& access = accesses.to(key, engine_.catalog.find(key));
       // Writing around a dirty block costs a flush of the disk, so it stays dirty if it can.
       const bool dirty = access.slot && engine_.catalog[*access.slot].dirty;
+      dirty_blocks += dirty ? 1 : 0;
       access.storable = stores && (!streams || dirty);
       decisions_[i] = Decision::ask(request_, access);
       const bool absorbs = dirty || !engine_.context.budget.limited();
       if (access.storable && writes_back_ && absorbs) decisions_[i].overrule(true);
     }
     Decision::settle(request_, std::span(decisions_).first(range_.count));
+    if (writes_back_ && would_split_a_run(streams, dirty_blocks)) writes_back_ = false;
+  }
+
+  /// Whether only a part of a run would be absorbed. The disk would then seek past that part, and
+  /// later back to it.
+  [[nodiscard]] bool would_split_a_run(bool streams, size_t dirty_blocks) const {
+    const WriteBudget& budget = engine_.context.budget;
+    if (dirty_blocks == range_.count || !(streams || budget.limited())) return false;
+    const bool continues = request_.run_before > 0_B || step_.offset != request_.extent.offset;
+    if (continues && volume_.head() == step_.offset) return true;
+    return dirty_blocks == 0 && !budget.allows(blocks_to_bytes(range_.count));
   }
 
   /// Adds what the cache holds of a partly written block. Only a disk that cannot write part of a

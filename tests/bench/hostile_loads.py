@@ -5,6 +5,7 @@ Prints the share of the bare disk's modelled time that each leaves, and fails if
 """
 
 import argparse
+import itertools
 import json
 import os
 import random
@@ -16,11 +17,14 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 SECTOR, BLOCK, KIB, MIB = 512, 4096, 1 << 10, 1 << 20
 MOST_HARM = 1.02
+MOST_LAPS = 20  # A load also ends once it has moved this many times the cache's size.
 
 SETTINGS = {
     "write-through": [],
     "budget of 10%": ["--write-budget", "10%"],
     "write-back": ["--mode", "write-back"],
+    "write-back on 20%": ["--mode", "write-back", "--write-budget", "20%"],
+    "four shards": ["--shards", "4"],
     "no read-around": ["--read-around", "false"],
     "disk reads ahead": ["--disk-cost", "8ms,150MB/s,128KiB"],
     "disk charges by the byte": ["--disk-cost", "0,150MB/s"],
@@ -32,6 +36,11 @@ SETTINGS = {
 def uniform(draw, cache):
     while True:
         yield "R", draw.randrange(100 * cache // BLOCK) * BLOCK, BLOCK
+
+
+def large_reads(draw, cache):
+    while True:
+        yield "R", draw.randrange(5 * cache // BLOCK) * BLOCK, MIB
 
 
 def strides(step):
@@ -52,10 +61,12 @@ def unaligned_scan(_draw, _cache):
         yield "R", offset, 13 * SECTOR
 
 
-def repeated_scan(_draw, cache):
-    while True:
-        for offset in range(0, 3 * cache, 64 * KIB):
-            yield "R", offset, 64 * KIB
+def loop(operation, caches, length):
+    def load(_draw, cache):
+        for offset in itertools.cycle(range(0, int(caches * cache), length)):
+            yield operation, offset, length
+
+    return load
 
 
 def scan_over_hot_spots(draw, cache):
@@ -72,6 +83,15 @@ def unaligned_writes(draw, cache):
         yield "W", draw.randrange(100 * cache // SECTOR) * SECTOR, draw.randint(1, 7) * SECTOR
 
 
+def write_scan_over_dirty_spots(draw, cache):
+    """Each dirty block within a scan could split it, and so could a budget that comes and goes."""
+    while True:
+        for _ in range(40):
+            yield "W", draw.randrange(4 * cache // BLOCK) * BLOCK, BLOCK
+        for offset in range(0, 4 * cache, 64 * KIB):
+            yield "W", offset, 64 * KIB
+
+
 def local_then_random(draw, cache, switch_after):
     for _ in range(switch_after // 8):
         start = draw.randrange(100 * cache // BLOCK)
@@ -83,13 +103,17 @@ def local_then_random(draw, cache, switch_after):
 def loads(requests):
     return {
         "uniform reads over 100 caches": uniform,
+        "reads of 1 MiB over 5 caches": large_reads,
         "stride of 64 KiB": strides(64 * KIB),
         "stride of 1 MiB": strides(MIB),
         "backward scan": backward_scan,
         "unaligned scan": unaligned_scan,
-        "repeated scan of 3 caches": repeated_scan,
+        "loop over 1.5 caches": loop("R", 1.5, 16 * KIB),
+        "loop over 3 caches": loop("R", 3, 64 * KIB),
         "scan over hot spots": scan_over_hot_spots,
         "unaligned small writes": unaligned_writes,
+        "unaligned write loop": loop("W", 3, 13 * SECTOR),
+        "write scan over dirty spots": write_scan_over_dirty_spots,
         "local, then uniform": lambda draw, cache: local_then_random(draw, cache, requests // 2),
     }
 
@@ -102,15 +126,22 @@ def disk_time_share(trace, cache, flags):
     return json.loads(output)[0]["disk_time_share"]
 
 
+def trace_lines(load, requests, cache):
+    moved = 0
+    for number, (operation, offset, length) in zip(range(requests), load(random.Random(1), cache)):
+        yield f"0,{operation},{offset},{length},{1000 * number}\n"
+        moved += length
+        if moved >= MOST_LAPS * cache:
+            return
+
+
 def measure(requests, cache):
     """{load: {setting: share of the bare disk's time}}"""
     shares = {}
     with tempfile.TemporaryDirectory() as folder:
         trace = Path(folder, "load.csv")
         for name, load in loads(requests).items():
-            numbered = zip(range(requests), load(random.Random(1), cache))
-            trace.write_text("".join(f"0,{operation},{offset},{length},{1000 * number}\n"
-                                     for number, (operation, offset, length) in numbered))
+            trace.write_text("".join(trace_lines(load, requests, cache)))
             shares[name] = {setting: disk_time_share(trace, cache, flags)
                             for setting, flags in SETTINGS.items()}
     return shares
@@ -118,7 +149,7 @@ def measure(requests, cache):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog="$TENURE names the program.")
-    parser.add_argument("--requests", type=int, default=100_000, help="in each load")
+    parser.add_argument("--requests", type=int, default=100_000, help="the most in each load")
     parser.add_argument("--cache-mib", type=int, default=32)
     options = parser.parse_args()
     shares = measure(options.requests, options.cache_mib * MIB)

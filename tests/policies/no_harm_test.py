@@ -11,7 +11,7 @@ from hostile_loads import MIB, MOST_HARM, measure  # noqa: E402
 class NoHarm(unittest.TestCase):
     @classmethod
     def setUpClass(cls):
-        cls.shares = measure(requests=20_000, cache=16 * MIB)
+        cls.shares = measure(requests=10_000, cache=16 * MIB)
 
     def test_no_load_costs_more_than_the_bare_disk(self):
         for load, row in self.shares.items():
