@@ -57,9 +57,10 @@ void ReadAroundPlanner::observe_need(const Access& access, Past past) {
 
 uint32_t ReadAroundPlanner::reach(const Miss& miss, Side side) const {
   constexpr uint32_t kReachBefore = 64;
-  if (side == Side::kBefore) return std::min({miss.room_before, kReachBefore, frames_ / 4});
+  const uint32_t most = frames_ / 2;  // Both sides must fit in RAM.
+  if (side == Side::kBefore) return std::min({miss.room_before, kReachBefore, most});
   // What follows a read costs no seek on a disk that reads ahead by itself.
-  return miss.cost.read_ahead > 0_B ? 0 : std::min(miss.room_after, frames_ / 4);
+  return miss.cost.read_ahead > 0_B ? 0 : std::min(miss.room_after, most);
 }
 
 /// Returns the blocks that are to wait.
