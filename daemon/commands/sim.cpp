@@ -137,7 +137,7 @@ Command sim_command() {
        {"--wfue-alpha", "SHARE", "The weight of hits against erasures in WFUE (default 0.5)"},
        {"--jobs", "N", "Cases to run at once (default: one on each core)"},
        {"--report", "FILE",
-        "Also write an HTML report; for FILE.svg, its chart of hits against wear"},
+        "Also write an HTML report; for FILE.svg, its chart of disk time against wear"},
        json_flag(),
        {"--csv", "", "Print CSV"}});
   return {.name = "sim",

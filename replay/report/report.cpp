@@ -117,7 +117,9 @@ class ReportWriter {
   }
 
   [[nodiscard]] std::string lone_wear_chart() const {
-    LineChart chart = wear_chart(size_, kReadHits);
+    const bool timed = std::ranges::any_of(
+        rows_, [](const SimRow& row) { return row.disk_time_saved.has_value(); });
+    LineChart chart = wear_chart(size_, timed ? kDiskTimeSaved : kReadHits);
     chart.title += ", on " + trace_title(data_.trace);
     for (ChartSeries& series : chart.series) {
       for (ChartPoint& point : series.points) point.ringed = false;
@@ -249,10 +251,10 @@ class ReportWriter {
 
   [[nodiscard]] std::string wear_caption() const {
     return std::string("Up and to the left is better. A line joins one policy's budgets. ") +
-           (data_.frontier.empty()
-                ? "The offline bound was not computed: --wfue on adds it."
-                : "The offline bound knows the future: its top is the most hits possible, and the "
-                  "rest is the best that a heuristic found for fewer writes.");
+           (data_.frontier.empty() ? "The offline bound was not computed: --wfue on adds it."
+                                   : "The offline bound knows the future: its top is the most hits "
+                                     "possible without read-around, and the "
+                                     "rest is the best that a heuristic found for fewer writes.");
   }
 
   [[nodiscard]] BarChart cause_chart(Bytes size) const {

@@ -22,7 +22,8 @@ ReportData gather_report(const Trace& trace, const Sweep& sweep, SweepResult res
 
 /// One HTML page that loads nothing and runs nothing.
 std::string report_page(const ReportData& data);
-/// Its chart of hits against wear, as an SVG file. Throws Failure if no case wrote to flash.
+/// Its chart of disk time saved against wear, as an SVG file; of hits, if all cases are models.
+/// Throws Failure if no case wrote to flash.
 std::string report_wear_chart(const ReportData& data);
 
 }  // namespace tenure

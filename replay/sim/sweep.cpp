@@ -47,7 +47,11 @@ SimJob make_job(const Simulator& simulator, SimCase sim_case, Bytes size, Budget
   sim_case.cache_size = size;
   sim_case.budget = budget;
   sim_case.parameters = parameters_for(simulator, std::move(sim_case.parameters));
-  if (simulator.kind == Simulator::Kind::kLive) plan_for(sim_case);  // Refuse before any work.
+  if (simulator.kind == Simulator::Kind::kLive) {
+    plan_for(sim_case);  // Refuse before any work.
+  } else {
+    sim_case.shards = 1;
+  }
   return {&simulator, {.sim_case = std::move(sim_case), .kind = simulator.kind}};
 }
 
@@ -75,6 +79,10 @@ std::vector<SimJob> plan_jobs(const Sweep& sweep, const std::vector<Simulator>& 
       const Simulator& simulator = simulator_named(name, simulators);
       if (!simulator.obeys_budget && sweep.budgets != no_budget && size == sweep.sizes.front()) {
         log_warning("{} takes no write budget, and runs without one", simulator.name);
+      }
+      if (simulator.kind != Simulator::Kind::kLive && sweep.common.shards > 1 &&
+          size == sweep.sizes.front()) {
+        log_warning("{} has no shards, and runs as one cache of the whole size", simulator.name);
       }
       for (const BudgetSpec& budget : simulator.obeys_budget ? sweep.budgets : no_budget) {
         jobs.push_back(make_job(simulator, sweep.common, size, budget));

@@ -28,12 +28,13 @@ TRACE_ARGUMENTS = {
     "flashsim": ["flashsim.disksim.zst"],
 }
 
-# Linux 6.12 at the 10% sizes, from the traces' README: the share of read bytes kept off the disk,
-# and MiB written to the SSD.
-BCACHE = {"cloudphysics": (0.121, 1347), "P2": (0.429, 4373), "P3": (0.239, 1765),
-          "OLTP": (0.622, 1154)}
-DM_CACHE = {"cloudphysics": (-0.014, 296), "P2": (0.249, 155), "P3": (0.134, 62),
-            "OLTP": (0.297, 244)}
+# The names of the cases in disk-time.tsv.
+TIMED_TRACES = {
+    "cloudphysics_sample.vscsi": "CloudPhysics", "arc_P2.lis.zst": "P2", "arc_P3.lis.zst": "P3",
+    "flashsim.disksim.zst": "FlashSim", "windows_pc.msr.csv.zst": "Windows PC",
+    "windows_boot.msr.csv.zst": "Windows boot", "msn_fs.msr.csv.zst": "MSN files",
+    "financial1_50k.msr.csv.zst": "Financial1",
+}
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Case:
 class Outcome:
     hit_ratio: float
     written: int
+    disk_time: float
 
 
 def have_traces():
@@ -88,16 +90,14 @@ def run_sim(*arguments):
     if done.returncode != 0:
         raise RuntimeError(f"tenure sim {' '.join(arguments)}: {done.stderr}")
     (row,) = json.loads(done.stdout)
-    return Outcome(row["read_hit_ratio"], row["flash_bytes_written"])
+    return Outcome(row["read_hit_ratio"], row["flash_bytes_written"], row["disk_time_share"])
 
 
-def simulate(case, budget=None, policy="tenure", container="256KiB", without=()):
-    """`budget` is in bytes for the whole trace, and `without` names parts to switch off."""
-    file, *flags = TRACE_ARGUMENTS[case.trace]
+def simulate(case, budget=None, policy="tenure", container="256KiB", more=()):
+    """`budget` is in bytes for the whole trace, and `more` has further flags."""
+    file, *flags = *TRACE_ARGUMENTS[case.trace], *more
     if budget is not None:
         flags += ["--write-budget", f"{100 * budget / BLOCK / case.blocks_touched:.4f}%"]
-    for part in without:
-        flags += ["--policy-param", f"tenure.{part}=false"]
     return run_sim(str(TRACES / file), "--cache-size", f"{case.cache_mib}MiB", "--policy", policy,
                    "--container-size", container, *flags)
 
@@ -109,13 +109,12 @@ def table(header, rows):
     return "\n".join([line(header), "|---|" + "---:|" * (len(header) - 1), *map(line, rows)])
 
 
-FIGURES = ["Hit ratio", "Writes", "Hit ratio, budgeted", "Writes, budgeted"]
-
-
-def figures(case, **settings):
-    free, held = simulate(case, **settings), simulate(case, case.third, **settings)
-    return [free.hit_ratio, free.written / case.lru_bytes,
-            held.hit_ratio, held.written / case.lru_bytes]
+def figures(case, fields, **settings):
+    """The named fields and the writes, with no budget and then with one."""
+    return [figure
+            for outcome in (simulate(case, **settings), simulate(case, case.third, **settings))
+            for figure in (*(getattr(outcome, field) for field in fields),
+                           outcome.written / case.lru_bytes)]
 
 
 def for_each(function, cases):
@@ -127,52 +126,66 @@ def column_means(rows):
     return [mean(column) for column in zip(*rows)]
 
 
-def by_case(cases, **settings):
-    rows = for_each(lambda c: [c.lru, c.arc, c.s3fifo, *figures(c, **settings)], cases)
+def by_case(cases):
+    rows = for_each(lambda c: [c.lru, c.arc, c.s3fifo, *figures(c, ["hit_ratio"])], cases)
     named = [[case.name, *row] for case, row in zip(cases, rows)]
-    return table(["Case", "LRU", "ARC", "S3-FIFO", *FIGURES],
-                 [*named, ["**Mean**", *column_means(rows)]])
+    return table(["Case", "LRU", "ARC", "S3-FIFO", "Hit ratio", "Writes", "Hit ratio, budgeted",
+                  "Writes, budgeted"], [*named, ["**Mean**", *column_means(rows)]])
 
 
 def by_variant(cases, variants):
-    return table(["Mean of the five larger caches", *FIGURES],
-                 [[name, *column_means(for_each(functools.partial(figures, **settings), cases))]
-                  for name, settings in variants.items()])
+    # OLTP's pages seem to be numbered in order of first use, which flatters read-around.
+    cases = [case for case in cases if case.share == "10" and case.trace != "OLTP"]
+
+    def means(settings):
+        return column_means(
+            for_each(lambda case: figures(case, ["disk_time", "hit_ratio"], **settings), cases))
+
+    return table(["Mean of four", "Disk time", "Hit ratio", "Writes", "Disk time, budgeted",
+                  "Hit ratio, budgeted", "Writes, budgeted"],
+                 [[name, *means(settings)] for name, settings in variants.items()])
 
 
-def large(cases):
-    return [case for case in cases if case.share == "10"]
+def timed_figures(case, shards):
+    """Ideal LRU's disk time, then ours and our writes, in the order of disk_time_table()."""
+    def ours(*flags):
+        outcome = run_sim(str(TRACES / case["trace"]), "--cache-size", f"{case['cache_mib']}MiB",
+                          "--container-size", "256KiB", "--shards", str(shards), *flags)
+        return outcome.disk_time, outcome.written / BLOCK / int(case["lru_blocks_written"])
+
+    return [float(case["lru_through"]), *ours(), *ours("--write-budget", case["third_budget"]),
+            float(case["lru_back"]), *ours("--mode", "write-back")]
 
 
-def kernel_table(cases):
-    def cell(hit_ratio, mib):
-        return f"{hit_ratio:.3f}; {mib:,.0f}"
+def disk_time_table(_cases):
+    with open(TRACES / "disk-time.tsv", newline="", encoding="utf-8") as file:
+        cases = list(csv.DictReader(file, delimiter="\t"))
+    rows, sharded = (for_each(functools.partial(timed_figures, shards=shards), cases)
+                     for shards in (1, 4))
+    return table(["Case", "LRU", "Disk time", "Writes", "Budgeted", "Writes", "LRU, write-back",
+                  "Write-back", "Writes"],
+                 [*([f"{TIMED_TRACES[case['trace']]}, {case['cache_mib']} MiB", *row]
+                    for case, row in zip(cases, rows)),
+                  ["**Mean**", *column_means(rows)],
+                  ["**Mean, four shards**", *column_means(sharded)]])
 
-    def ours(case, mib):
-        outcome = simulate(case, mib * MIB)
-        return cell(outcome.hit_ratio, outcome.written / MIB)
 
-    def row(case):
-        bcache, dm_cache = BCACHE[case.trace], DM_CACHE[case.trace]
-        return [case.name, cell(*bcache), ours(case, bcache[1] / 2),
-                cell(*dm_cache), ours(case, dm_cache[1])]
-
-    return table(
-        ["Case", "bcache", "`tenure` at half its writes", "dm-cache", "`tenure` at its writes"],
-        for_each(row, [case for case in large(cases) if case.trace in BCACHE]))
+def without(part):
+    return {"more": ["--policy-param", f"tenure.{part}=false"]}
 
 
 TABLES = {
+    "disk-time": disk_time_table,
     "cases": by_case,
-    "kernel": kernel_table,
-    "large-containers": lambda cases: by_case(large(cases), container="2MiB"),
-    "parts": lambda cases: by_variant(large(cases), {
+    "parts": lambda cases: by_variant(cases, {
         "`tenure`": {},
-        "without grouping": {"without": ["grouping"]},
-        "without copy-forward": {"without": ["copy_forward"]},
-        "without admission": {"without": ["admission"]},
+        "without read-around": {"more": ["--read-around", "false"]},
+        "without grouping": without("grouping"),
+        "without copy-forward": without("copy_forward"),
+        "without admission": without("admission"),
+        "with 2 MiB containers": {"container": "2MiB"},
     }),
-    "policies": lambda cases: by_variant(large(cases), {
+    "policies": lambda cases: by_variant(cases, {
         f"`{policy}`": {"policy": policy}
         for policy in ("tenure", "dare", "pannier", "ripq", "hgreedy", "lru", "fifo")
     }),

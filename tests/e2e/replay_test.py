@@ -20,21 +20,26 @@ class ReplayTest(Case):
         return self.tenure_json("replay", trace, "--cache", "cache", "--backing", "disk", *options)
 
     def test_a_real_trace_verifies_and_agrees_with_the_simulation(self):
-        trace = TRACES / "cloudphysics_sample.vscsi"
+        trace = TRACES / "financial1_50k.msr.csv.zst"
         if not trace.exists():
             self.skipTest(f"{trace} is absent")
-        settings = ("--cache-size", "105MiB", "--container-size", "256KiB", "--disk-cost", "8ms,150MB/s")
+        settings = ("--cache-size", "12MiB", "--container-size", "256KiB", "--disk-cost", "8ms,150MB/s")
         [simulated] = self.tenure_json("sim", trace, *settings, "--wfue", "off")
-        # It writes 5 GB, one request at a time, so its files go in memory if there is room.
-        roomy = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2048 * MIB
+        # It goes one request at a time, so its files go in memory if there is room.
+        roomy = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 512 * MIB
         with (tempfile.TemporaryDirectory(dir="/dev/shm" if roomy else self.folder) as folder,
               unittest.mock.patch("support.PATIENCE", 900)):
+            # An export has the 512-byte sectors that `sim` assumes, which a file may not.
+            disk = pathlib.Path(folder, "disk")
+            disk.touch()
+            os.truncate(disk, 512 * MIB)
             real = self.tenure_json("replay", trace, "--cache", f"{folder}/cache", "--backing",
-                                    f"{folder}/disk", *settings, "--depth", 1, "--verify")
-        self.assertEqual((real["requests"], real["block_reads"]), (113872, 485700))
+                                    Nbdkit(self, disk).uri, *settings, "--verify", "--overwrite")
+        self.assertEqual((real["requests"], real["block_reads"]), (50000, simulated["block_reads"]))
         self.assertEqual(real["verified_bytes"], real["read_bytes"])
         self.assertGreater(real["read_hit_ratio"], 0.1)
         self.assertAlmostEqual(real["read_hit_ratio"], simulated["read_hit_ratio"], delta=0.01)
+        self.assertAlmostEqual(real["disk_time_share"], simulated["disk_time_share"], delta=0.02)
 
     def test_every_mode_verifies_at_depth_on_the_same_files(self):
         for mode in ("write-back", "write-through", "write-around"):

@@ -40,6 +40,13 @@ class SimTest(Case):
         self.assertLess(rows[3]["flash_bytes_written"], rows[2]["flash_bytes_written"] / 2)
         self.assertIsNotNone(rows[0]["wfue"])
 
+    def test_a_model_says_that_it_has_no_shards(self):
+        arguments = ("sim", ZIPF, "--cache-size", "16MiB", *SMALL, "--policy", "unit-lru,oracle",
+                     "--wfue", "off", "--json")
+        divided = self.tenure(*arguments, "--shards", 4)
+        self.assertIn("oracle has no shards", divided.stderr)
+        self.assertEqual(divided.stdout, self.tenure(*arguments).stdout)
+
     def test_a_share_is_of_the_working_set(self):
         [row] = self.sim("sequential:size=64MiB,request-size=1MiB,requests=40", size="25%")
         self.assertEqual(row["cache_bytes"], 10 * MIB)
@@ -81,6 +88,7 @@ class SimTest(Case):
         charts = re.findall(r"<svg.*?</svg>", page, re.DOTALL)
         self.assertEqual(len(charts), 10)
         self.sim(trace, "--report", "chart.svg")
+        self.assertIn("Disk time saved (modelled)", self.path("chart.svg").read_text())
         for chart in (*charts, self.path("chart.svg").read_text()):
             self.assertTrue(xml.etree.ElementTree.fromstring(chart).tag.endswith("svg"))
 

@@ -2,7 +2,8 @@
 
 A policy may give up hits to save disk time. So a case passes if it keeps the release's hits, or if
 `sim` models no more disk time for it than the traces' table lists for the release. Its budget must
-hold either way. The recorded hit ratios come from
+hold either way. The same runs guard the mean disk time, and that no case does harm.
+recorded hit ratios come from
 
     TENURE=RELEASED-PROGRAM policy_test.py --record >hit-ratios.json
 """
@@ -13,6 +14,7 @@ import os
 import sys
 import unittest
 from pathlib import Path
+from statistics import mean
 
 from site_of_cache import BLOCK, HERE, Case
 
@@ -20,7 +22,9 @@ TRACES = Path(os.environ.get("TENURE_TRACES", HERE.parents[2] / "shared" / "trac
 TABLE = TRACES / "disk-time.tsv"
 HIT_SLACK = 0.03
 TIME_SLACK = 0.02
-SETTINGS = ("through", "third")  # No budget, and a third of what LRU writes.
+MOST_HARM = 1.02
+# No budget, and a third of what LRU writes. Each has the most that its mean disk time may be.
+SETTINGS = {"through": 0.65, "third": 0.68}
 
 
 class DefaultPolicy(Case):
@@ -40,19 +44,24 @@ class DefaultPolicy(Case):
     def test_is_no_worse_than_the_release(self):
         released = json.loads((HERE / "hit-ratios.json").read_text())
         self.assertGreaterEqual(len(released), 8)
+        times = {setting: [] for setting in SETTINGS}
         for trace, hit_ratios in released.items():
             for setting in SETTINGS:
                 with self.subTest(trace=trace, setting=setting):
                     case, row = self.cases[trace], self.simulate(trace, setting)
+                    times[setting].append(row["disk_time_share"])
+                    self.assertLessEqual(row["disk_time_share"], MOST_HARM)
                     if row["read_hit_ratio"] < hit_ratios[setting] - HIT_SLACK:
                         self.assertLessEqual(
-                            row.get("disk_time_share") or float("inf"),
+                            row["disk_time_share"],
                             float(case[f"v1_{setting}"]) + TIME_SLACK,
                             f"hits fell from {hit_ratios[setting]} to {row['read_hit_ratio']:.4f}, "
                             "and disk time does not make up for it")
                     if setting == "third":
                         self.assertLessEqual(row["flash_bytes_written"],
                                              1.05 * int(case["lru_blocks_written"]) * BLOCK / 3)
+        for setting, most in SETTINGS.items():
+            self.assertLessEqual(mean(times[setting]), most, setting)
 
     def record(self):
         print(json.dumps({trace: {setting: round(self.simulate(trace, setting)["read_hit_ratio"], 4)
