@@ -23,6 +23,8 @@ using Trust = Binding::Trust;
 
 /// For comparing clean blocks that other signs have vouched for already.
 constexpr Duration kSpotCheckTime = std::chrono::milliseconds(250);
+/// Of more blocks it would see too few to be worth the wait.
+constexpr uint64_t kMostSpotChecked = 1U << 17U;
 
 /// All that is known about one disk and the volume that it is meant for.
 struct Findings {
@@ -358,14 +360,16 @@ class Binder {
     }
     std::ranges::sort(binding.unmounted, {}, &Extent::offset);
     const bool is_sure = found.signs.host == DiskSigns::Host::kUntouched || options_.trust_disks;
-    const Duration time = is_sure || is_mostly_vouched_for(binding) ? kSpotCheckTime : check_time_;
+    const bool is_vouched_for = is_sure || is_mostly_vouched_for(binding);
+    const bool is_small = image_.volumes[raw(binding.record.id)].value().cached <= kMostSpotChecked;
+    const Duration time = !is_vouched_for ? check_time_ : is_small ? kSpotCheckTime : Duration(0);
     const CleanBlockCheck check =
         co_await check_clean_blocks(loop_, *binding.disk.device, image_, binding.record.id,
                                     loop_.now() + std::min(time, check_time_));
     binding.changed = check.differs;
     if (is_sure || check.differs) co_return;
     binding.unchecked_from = check.unchecked_from;
-    if (!check.unchecked_from || time == kSpotCheckTime) co_return;
+    if (!check.unchecked_from || is_vouched_for) co_return;
     log_warning(
         "nothing shows that all of {} is unchanged, and not every cached block could be "
         "compared with it, so the rest are dropped; see --verify-time and --trust-disks",

@@ -4,6 +4,7 @@
 #include <array>
 #include <vector>
 
+#include <cstring>
 #include "base/checksum.h"
 #include "base/large_array.h"
 #include "base/random.h"
@@ -16,6 +17,7 @@ namespace {
 constexpr Bytes kHeadSample = 1_MiB + 128_KiB;  // Reaches into a first partition at 1 MiB.
 constexpr Bytes kTailSample = 128_KiB;
 constexpr uint64_t kSpreadSamples = 64;
+constexpr std::array<std::byte, kBlockSize> kZeroBlock{};
 
 std::vector<Extent> fingerprint_extents(Bytes size) {
   const Bytes tail = std::min(size, kTailSample);
@@ -59,7 +61,8 @@ bool is_as_cached(const BlockIndex::Entry& entry, std::span<std::byte, kBlockSiz
                   std::span<const std::byte> cached) {
   zero_sectors(~entry.valid, on_disk);
   return crc32c(on_disk) == entry.value &&
-         (std::ranges::equal(on_disk, cached) || crc32c(cached) != entry.value);
+         (std::memcmp(on_disk.data(), cached.data(), kBlockSize) == 0 ||
+          crc32c(cached) != entry.value);
 }
 
 /// Compares blocks that are neighbours both on flash and on the disk. `buffer` has two for each.
@@ -79,8 +82,7 @@ Task<Likeness> compare_clean_run(Device& disk, const LogImage& image, Slot first
       ++likeness.different;
       continue;
     }
-    const bool blank =
-        std::ranges::all_of(block, [](std::byte each) { return each == std::byte{0}; });
+    const bool blank = std::memcmp(block.data(), kZeroBlock.data(), kBlockSize) == 0;
     ++(blank ? likeness.blank : likeness.same);
   }
   co_return likeness;
@@ -120,7 +122,7 @@ Task<std::optional<Fingerprint>> take_fingerprint(Device& disk, Bytes size) {
 }
 
 void Likeness::count(uint32_t expected, std::optional<uint32_t> found) {
-  static const uint32_t kOfZeroes = content_hash(std::array<std::byte, kBlockSize>{});
+  static const uint32_t kOfZeroes = content_hash(kZeroBlock);
   if (!found) {
     ++unreadable;
   } else if (*found != expected) {

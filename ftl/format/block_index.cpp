@@ -28,6 +28,31 @@ BlockIndex::Entry& BlockIndex::insert(Slot slot, BlockKey key, SectorMask valid)
   return entry;
 }
 
+bool BlockIndex::try_insert_group(Slot first, BlockKey key, uint32_t count) {
+  const Home home = home_of(key);
+  // The tags of a group differ only in these bits.
+  const auto within = static_cast<uint32_t>((kNeighbours - 1) << link_bits_);
+  const uint32_t free = cells_with(home, UINT32_MAX, 0);
+  const uint32_t alike = cells_with(home, ~(link_mask_ | within), home.tag & ~within) & ~free;
+  for (uint32_t ways = alike; ways != 0; ways &= ways - 1) {
+    const uint64_t bits = entries_[(cell(home, std::countr_zero(ways)) & link_mask_) - 1].key_bits;
+    if (bits - key.bits() < count) return false;
+  }
+  std::array<uint32_t, 2> ways = {free & ((1U << kWays) - 1), free >> kWays};
+  std::array<int, 2> room = {std::popcount(ways[0]), std::popcount(ways[1])};
+  if (!overflow_.empty() || home.buckets[0] == home.buckets[1] || std::cmp_less(room[0] + room[1], count)) return false;
+  for (uint32_t i = 0; i < count; ++i) {
+    const size_t side = room[1] > room[0] ? 1 : 0;
+    const auto place_in_group = static_cast<uint32_t>(((key.bits() ^ (key.bits() + i)) % kNeighbours) << link_bits_);
+    buckets_[home.buckets[side]][std::countr_zero(ways[side])] = (home.tag ^ place_in_group) | (raw(first + i) + 1);
+    ways[side] &= ways[side] - 1;
+    --room[side];
+    TENURE_CHECK(!(*this)[first + i].used());
+    (*this)[first + i] = {.key_bits = key.bits() + i, .valid = SectorMask::kAll};
+  }
+  return true;
+}
+
 // Into the emptier of the two buckets.
 bool BlockIndex::place(const Home& home, uint32_t value) {
   const uint32_t free = cells_with(home, UINT32_MAX, 0);

@@ -41,7 +41,10 @@ class BlockIndex {
 #pragma pack(pop)
   static_assert(sizeof(Entry) == 12);
 
-  explicit BlockIndex(uint64_t slots);
+  /// Aligned groups of so many blocks share their buckets, so a run touches few cache lines.
+static constexpr uint64_t kNeighbours = 4;
+
+explicit BlockIndex(uint64_t slots);
   static Bytes memory(uint64_t slots) {
     return {slots * sizeof(Entry) + bucket_count(slots) * sizeof(Bucket)};
   }
@@ -62,17 +65,20 @@ class BlockIndex {
   /// Starts to load what find() and insert() will look at.
   void prefetch(BlockKey key) const {
     for (const size_t bucket : home_of(key).buckets) __builtin_prefetch(&buckets_[bucket]);
+    asm volatile("");  // Or GCC takes this function for one without effect, and drops the call.
   }
 
   /// Makes an unused slot the current copy, with no flag set. The block must have none.
   Entry& insert(Slot slot, BlockKey key, SectorMask valid = SectorMask::kAll);
-  void make_shadow(Slot slot);
+  /// The same for blocks of one group in consecutive slots, and far quicker. It does nothing and
+/// returns false if one of them may have a copy, or if room is short.
+bool try_insert_group(Slot first, BlockKey key, uint32_t count);
+void make_shadow(Slot slot);
   void erase(Slot slot);
 
  private:
   static constexpr uint32_t kWays = 16;
-  // Neighbouring blocks share their buckets, so a large request touches few cache lines.
-  static constexpr uint64_t kNeighbours = 4;
+  
   /// A cell is 0, or has 1 + a slot under `link_mask_` and the key's tag above it.
   using Bucket = std::array<uint32_t, kWays>;
 
@@ -87,7 +93,7 @@ class BlockIndex {
   [[nodiscard]] Home home_of(BlockKey key) const {
     const uint64_t hash = mix64(key.bits() / kNeighbours);
     return {{(hash >> 32U) * buckets_.size() >> 32U, (hash & UINT32_MAX) * buckets_.size() >> 32U},
-            static_cast<uint32_t>(((hash >> 32U) + key.bits() % kNeighbours) << link_bits_)};
+            static_cast<uint32_t>(((hash >> 32U) ^ (key.bits() % kNeighbours)) << link_bits_)};
   }
   /// One bit for each cell of the bucket whose bits under `mask` are `value`.
   static uint32_t cells_with(const Bucket& bucket, uint32_t mask, uint32_t value) {

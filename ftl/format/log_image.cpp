@@ -11,6 +11,13 @@ bool replay(LogImage& image, const DropRecord& drop) {
   return true;
 }
 
+void describe(BlockIndex::Entry& entry, const PutRecord& put) {
+  entry.valid = put.valid;
+  entry.logged = true;
+  entry.dirty = put.dirty;
+  entry.value = put.checksum;
+}
+
 bool replay(LogImage& image, const PutRecord& put) {
   if (raw(put.slot) >= image.index.slots()) return false;
   BlockIndex::Entry& entry = image.index[put.slot];
@@ -21,10 +28,27 @@ bool replay(LogImage& image, const PutRecord& put) {
       image.index.erase(*replaced);
     image.index.insert(put.slot, put.key);
   }
-  entry.valid = put.valid;
-  entry.logged = true;
-  entry.dirty = put.dirty;
-  entry.value = put.checksum;
+describe(entry, put);
+return true;
+}
+
+/// Puts for consecutive slots. A start spends most of its time here.
+bool replay_run(LogImage& image, std::span<const PutRecord> puts) {
+  BlockIndex& index = image.index;
+  if (std::ranges::any_of(puts, [&](const PutRecord& put) { return raw(put.slot) >= index.slots(); })) return false;
+  const auto group_of = [&](size_t i) { return puts[i].key.bits() / BlockIndex::kNeighbours; };
+  for (size_t i = 0; i < puts.size(); ++i) {
+    if ((i == 0 || group_of(i) != group_of(i - 1)) && index[puts[i].slot].key() != puts[i].key) index.prefetch(puts[i].key);
+  }
+  for (size_t i = 0; i < puts.size();) {
+    uint32_t count = 0;
+    while (i + count < puts.size() && !index[puts[i + count].slot].used() && puts[i + count].key == puts[i].key + count && group_of(i + count) == group_of(i)) ++count;
+    if (count > 0 && index.try_insert_group(puts[i].slot, puts[i].key, count)) {
+      for (; count > 0; --count, ++i) describe(index[puts[i].slot], puts[i]);
+    } else {
+      replay(image, puts[i++]);
+    }
+  }
   return true;
 }
 
@@ -82,15 +106,9 @@ bool LogImage::apply(std::span<const std::byte> payload) {
     if (!std::visit([this](const auto& each) { return replay(*this, each); }, *record)) {
       return false;
     }
-    if (!std::holds_alternative<PutRecord>(*record)) continue;
-    const std::span<const PutRecord> puts = parser.rest_of_run(room);
-    constexpr size_t kAhead = 16;
-    for (size_t i = 0; i < puts.size() + kAhead; ++i) {
-      if (i < puts.size()) index.prefetch(puts[i].key);
-      if (i >= kAhead && !replay(*this, puts[i - kAhead])) return false;
-    }
-  }
-  return !parser.malformed();
+    if (std::holds_alternative<PutRecord>(*record) && !replay_run(*this, parser.rest_of_run(room))) return false;
+}
+return !parser.malformed();
 }
 
 void LogImage::tally() {

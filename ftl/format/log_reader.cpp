@@ -134,7 +134,6 @@ class LogReader {
   // A block that cannot be read proves nothing either way, so it counts as damage to the log.
   Task<bool> has_its_data(PageHeader group) {
     const std::vector<PutRecord> puts = unflushed_puts(group);
-    const Page block = page_at(buffer_.span(), 0);
     bool unreadable = false;
     for (const PutRecord& put : puts) {
       const Offset offset = layout_.slot_offset(put.slot);
@@ -147,7 +146,8 @@ class LogReader {
       size_t differing = 0;
       bool lacking = false;
       for (size_t copy = 0; copy < flash_.copies(); ++copy) {
-        const Status status = co_await flash_.read_copy(copy, offset, block);
+        const Page block = page_at(buffer_.span(), copy);
+const Status status = co_await flash_.read_copy(copy, offset, block);
         image_.bytes_read += blocks_to_bytes(1);
         if (status.ok() && content_hash(block) == put.unflushed) {
           intact = copy;
@@ -163,7 +163,7 @@ class LogReader {
             flash_.info().name, put.key.offset().value);
         co_return false;
       }
-      if (intact && lacking) image_.uneven.push_back({offset, *intact});
+      if (intact && lacking) note_uneven(offset, *intact, page_at(buffer_.span(), *intact));
       unreadable |= !intact;
     }
     if (unreadable) image_.lost_pages = 1;
@@ -294,12 +294,20 @@ class LogReader {
     }
     for (uint64_t i = 0; i < count; ++i) {
       if (agreeing[i] == 0 || agreeing[i] == asked) continue;
-      image_.uneven.push_back({layout_.page_offset(first + i), pages_.at(first + i).copy});
+      const FoundPage& found = pages_.at(first + i);
+encode_log_page(page_at(buffer_.span(), 0), found.header, found.payload);
+note_uneven(layout_.page_offset(first + i), found.copy, page_at(buffer_.span(), 0));
     }
     co_return answered == 0 ? note_unreadable(first, failure) : Status();
   }
 
-  Status note_unreadable(uint64_t page, const Status& error) {
+  void note_uneven(Offset offset, size_t good_copy, Page block) {
+constexpr size_t kMostKept = 8192;
+LogImage::Uneven& uneven = image_.uneven.emplace_back(LogImage::Uneven{offset, good_copy});
+if (image_.uneven.size() <= kMostKept) uneven.data.assign(block.begin(), block.end());
+}
+
+Status note_unreadable(uint64_t page, const Status& error) {
     unreadable_.insert(page % layout_.log_pages());
     return unreadable_.size() > kMaxUnreadablePages ? error : Status();
   }
@@ -339,18 +347,13 @@ class LogReader {
 
 Task<Status> even_out_copies(Device& flash, const LogImage& image) {
   if (image.uneven.empty()) co_return Status();
-  // Reads come first, since a write may show that the good copy takes none, and put it out.
-  constexpr size_t kBatch = 4096;
-  AlignedBuffer blocks(std::min(kBatch, image.uneven.size()) * kBlockSize);
-  for (std::span<const LogImage::Uneven> rest = image.uneven; !rest.empty();) {
-    const size_t count = std::min(kBatch, rest.size());
-    for (size_t i = 0; i < count; ++i)
-      TENURE_CO_TRY(flash.read_copy(rest[i].good_copy, rest[i].offset, page_at(blocks.span(), i)));
-    for (size_t i = 0; i < count; ++i)
-      TENURE_CO_TRY(flash.write(rest[i].offset, page_at(blocks.span(), i)));
-    rest = rest.subspan(count);
-  }
-  co_return co_await flash.flush();
+  AlignedBuffer block(kBlockSize);
+for (const LogImage::Uneven& uneven : image.uneven) {
+if (uneven.data.empty()) TENURE_CO_TRY(flash.read_copy(uneven.good_copy, uneven.offset, block.span()));
+std::ranges::copy(uneven.data, block.span().begin());
+TENURE_CO_TRY(flash.write(uneven.offset, block.span()));
+}
+co_return co_await flash.flush();
 }
 
 Task<Result<std::unique_ptr<LogImage>>> read_log(Device& flash, Superblock superblock) {

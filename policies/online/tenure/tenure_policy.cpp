@@ -125,7 +125,9 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
     if (arrival == Arrival::kAdmitted && vacated_ > 0) --vacated_;
     slots_[raw(slot)] = placement.ticket != 0 ? static_cast<uint32_t>(placement.ticket)
                                               : pack({.type = kVouchedFor, .stamp = now_});
-    if (!unpack(slots_[raw(slot)]).type.unread()) classifier_.note_cached(key);
+    // At a start the history is empty.
+    if (arrival != Arrival::kRecovered && !unpack(slots_[raw(slot)]).type.unread())
+      classifier_.note_cached(key);
     ++live_[raw(shape_.container_of(slot))];
   }
 
