@@ -32,7 +32,8 @@ Task<Status> read_shard(const ShardSet& set, size_t shard, Shard::Found& found) 
     log_warning("a superblock of {} is damaged; its parity or its twin stands in for it",
                 flash.info().name);
   found.superblock = *superblock;
-  Result<std::unique_ptr<LogImage>> image = co_await read_log(flash, *superblock);
+  Result<std::unique_ptr<LogImage>> image =
+      co_await read_log(set.loop_of(shard), flash, *superblock);
   if (image.ok()) found.image = std::move(*image);
   co_return image.status();
 }

@@ -140,7 +140,7 @@ Task<Status> check_shard(Loop& loop, const Slices& slices, size_t shard,
                          const std::vector<Device*>& disks, CheckReport& report) {
   Result<Superblock> superblock = co_await slices.superblock_of(shard);
   if (!superblock.ok()) co_return superblock.status();
-  Result<std::unique_ptr<LogImage>> read = co_await read_log(slices.of(shard), *superblock);
+  Result<std::unique_ptr<LogImage>> read = co_await read_log(loop, slices.of(shard), *superblock);
   if (!read.ok()) co_return read.status();
   const LogImage& image = **read;
   Checker checker(loop, slices.of(shard), superblock->layout, image);

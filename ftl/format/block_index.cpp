@@ -40,11 +40,15 @@ bool BlockIndex::try_insert_group(Slot first, BlockKey key, uint32_t count) {
   }
   std::array<uint32_t, 2> ways = {free & ((1U << kWays) - 1), free >> kWays};
   std::array<int, 2> room = {std::popcount(ways[0]), std::popcount(ways[1])};
-  if (!overflow_.empty() || home.buckets[0] == home.buckets[1] || std::cmp_less(room[0] + room[1], count)) return false;
+  if (!overflow_.empty() || home.buckets[0] == home.buckets[1] ||
+      std::cmp_less(room[0] + room[1], count))
+    return false;
   for (uint32_t i = 0; i < count; ++i) {
     const size_t side = room[1] > room[0] ? 1 : 0;
-    const auto place_in_group = static_cast<uint32_t>(((key.bits() ^ (key.bits() + i)) % kNeighbours) << link_bits_);
-    buckets_[home.buckets[side]][std::countr_zero(ways[side])] = (home.tag ^ place_in_group) | (raw(first + i) + 1);
+    const auto place_in_group =
+        static_cast<uint32_t>(((key.bits() ^ (key.bits() + i)) % kNeighbours) << link_bits_);
+    buckets_[home.buckets[side]][std::countr_zero(ways[side])] =
+        (home.tag ^ place_in_group) | (raw(first + i) + 1);
     ways[side] &= ways[side] - 1;
     --room[side];
     TENURE_CHECK(!(*this)[first + i].used());

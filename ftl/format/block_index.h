@@ -42,9 +42,9 @@ class BlockIndex {
   static_assert(sizeof(Entry) == 12);
 
   /// Aligned groups of so many blocks share their buckets, so a run touches few cache lines.
-static constexpr uint64_t kNeighbours = 4;
+  static constexpr uint64_t kNeighbours = 4;
 
-explicit BlockIndex(uint64_t slots);
+  explicit BlockIndex(uint64_t slots);
   static Bytes memory(uint64_t slots) {
     return {slots * sizeof(Entry) + bucket_count(slots) * sizeof(Bucket)};
   }
@@ -71,14 +71,14 @@ explicit BlockIndex(uint64_t slots);
   /// Makes an unused slot the current copy, with no flag set. The block must have none.
   Entry& insert(Slot slot, BlockKey key, SectorMask valid = SectorMask::kAll);
   /// The same for blocks of one group in consecutive slots, and far quicker. It does nothing and
-/// returns false if one of them may have a copy, or if room is short.
-bool try_insert_group(Slot first, BlockKey key, uint32_t count);
-void make_shadow(Slot slot);
+  /// returns false if one of them may have a copy, or if room is short.
+  bool try_insert_group(Slot first, BlockKey key, uint32_t count);
+  void make_shadow(Slot slot);
   void erase(Slot slot);
 
  private:
   static constexpr uint32_t kWays = 16;
-  
+
   /// A cell is 0, or has 1 + a slot under `link_mask_` and the key's tag above it.
   using Bucket = std::array<uint32_t, kWays>;
 

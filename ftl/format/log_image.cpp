@@ -28,21 +28,26 @@ bool replay(LogImage& image, const PutRecord& put) {
       image.index.erase(*replaced);
     image.index.insert(put.slot, put.key);
   }
-describe(entry, put);
-return true;
+  describe(entry, put);
+  return true;
 }
 
 /// Puts for consecutive slots. A start spends most of its time here.
 bool replay_run(LogImage& image, std::span<const PutRecord> puts) {
   BlockIndex& index = image.index;
-  if (std::ranges::any_of(puts, [&](const PutRecord& put) { return raw(put.slot) >= index.slots(); })) return false;
+  if (std::ranges::any_of(puts,
+                          [&](const PutRecord& put) { return raw(put.slot) >= index.slots(); }))
+    return false;
   const auto group_of = [&](size_t i) { return puts[i].key.bits() / BlockIndex::kNeighbours; };
   for (size_t i = 0; i < puts.size(); ++i) {
-    if ((i == 0 || group_of(i) != group_of(i - 1)) && index[puts[i].slot].key() != puts[i].key) index.prefetch(puts[i].key);
+    if ((i == 0 || group_of(i) != group_of(i - 1)) && index[puts[i].slot].key() != puts[i].key)
+      index.prefetch(puts[i].key);
   }
   for (size_t i = 0; i < puts.size();) {
     uint32_t count = 0;
-    while (i + count < puts.size() && !index[puts[i + count].slot].used() && puts[i + count].key == puts[i].key + count && group_of(i + count) == group_of(i)) ++count;
+    while (i + count < puts.size() && !index[puts[i + count].slot].used() &&
+           puts[i + count].key == puts[i].key + count && group_of(i + count) == group_of(i))
+      ++count;
     if (count > 0 && index.try_insert_group(puts[i].slot, puts[i].key, count)) {
       for (; count > 0; --count, ++i) describe(index[puts[i].slot], puts[i]);
     } else {
@@ -106,9 +111,10 @@ bool LogImage::apply(std::span<const std::byte> payload) {
     if (!std::visit([this](const auto& each) { return replay(*this, each); }, *record)) {
       return false;
     }
-    if (std::holds_alternative<PutRecord>(*record) && !replay_run(*this, parser.rest_of_run(room))) return false;
-}
-return !parser.malformed();
+    if (std::holds_alternative<PutRecord>(*record) && !replay_run(*this, parser.rest_of_run(room)))
+      return false;
+  }
+  return !parser.malformed();
 }
 
 void LogImage::tally() {

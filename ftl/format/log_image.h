@@ -34,8 +34,8 @@ struct LogImage {
   struct Uneven {
     Offset offset;
     size_t good_copy = 0;
-/// Kept in case the good copy fails, for as many as a crash can leave uneven. Otherwise empty.
-std::vector<std::byte> data;
+    /// Kept in case the good copy fails, for as many as a crash can leave uneven. Otherwise empty.
+    std::vector<std::byte> data;
   };
 
   Layout layout;

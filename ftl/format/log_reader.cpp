@@ -7,9 +7,11 @@
 #include <tuple>
 #include <vector>
 
+#include <utility>
 #include "base/checksum.h"
 #include "base/large_array.h"
 #include "base/log.h"
+#include "io/task_group.h"
 
 namespace tenure {
 namespace {
@@ -27,8 +29,9 @@ struct FoundPage {
 
 class LogReader {
  public:
-  LogReader(Device& flash, const Superblock& superblock, LogImage& image)
-      : flash_(flash),
+  LogReader(Loop& loop, Device& flash, const Superblock& superblock, LogImage& image)
+      : loop_(loop),
+        flash_(flash),
         id_(superblock.id),
         layout_(superblock.layout),
         per_container_(layout_.slots_per_container()),
@@ -147,7 +150,7 @@ class LogReader {
       bool lacking = false;
       for (size_t copy = 0; copy < flash_.copies(); ++copy) {
         const Page block = page_at(buffer_.span(), copy);
-const Status status = co_await flash_.read_copy(copy, offset, block);
+        const Status status = co_await flash_.read_copy(copy, offset, block);
         image_.bytes_read += blocks_to_bytes(1);
         if (status.ok() && content_hash(block) == put.unflushed) {
           intact = copy;
@@ -176,14 +179,17 @@ const Status status = co_await flash_.read_copy(copy, offset, block);
     const uint64_t tail = image_.last.checkpoint.tail;
     uint64_t applied = tail;
     uint64_t loaded = tail;
+    uint64_t requested = tail;
+    TaskGroup ahead(loop_);  // Reads the next pages while these are applied.
     // The pages of a whole group whose data may have been torn, which only the next group can tell.
     uint64_t held_begin = 0;
     uint64_t held_end = 0;
     for (uint64_t page = tail; page < image_.end; ++page) {
-      if (page + kMaxGroupPages > loaded && loaded < image_.end) {
-        const uint64_t until = std::min(loaded + kReadPages, image_.end);
-        TENURE_CO_TRY(load(loaded, until));
-        loaded = until;
+      while (page + kMaxGroupPages > loaded && loaded < image_.end) {
+        TENURE_CO_TRY(ahead.join());
+        loaded = std::exchange(requested,
+                               std::min((requested / kReadPages + 1) * kReadPages, image_.end));
+        if (loaded < requested) ahead.spawn(load(loaded, requested));
       }
       const auto found = pages_.find(page);
       if (found == pages_.end() || page < std::max(applied, held_end)) continue;
@@ -295,19 +301,19 @@ const Status status = co_await flash_.read_copy(copy, offset, block);
     for (uint64_t i = 0; i < count; ++i) {
       if (agreeing[i] == 0 || agreeing[i] == asked) continue;
       const FoundPage& found = pages_.at(first + i);
-encode_log_page(page_at(buffer_.span(), 0), found.header, found.payload);
-note_uneven(layout_.page_offset(first + i), found.copy, page_at(buffer_.span(), 0));
+      encode_log_page(page_at(buffer_.span(), 0), found.header, found.payload);
+      note_uneven(layout_.page_offset(first + i), found.copy, page_at(buffer_.span(), 0));
     }
     co_return answered == 0 ? note_unreadable(first, failure) : Status();
   }
 
   void note_uneven(Offset offset, size_t good_copy, Page block) {
-constexpr size_t kMostKept = 8192;
-LogImage::Uneven& uneven = image_.uneven.emplace_back(LogImage::Uneven{offset, good_copy});
-if (image_.uneven.size() <= kMostKept) uneven.data.assign(block.begin(), block.end());
-}
+    constexpr size_t kMostKept = 8192;
+    LogImage::Uneven& uneven = image_.uneven.emplace_back(LogImage::Uneven{offset, good_copy});
+    if (image_.uneven.size() <= kMostKept) uneven.data.assign(block.begin(), block.end());
+  }
 
-Status note_unreadable(uint64_t page, const Status& error) {
+  Status note_unreadable(uint64_t page, const Status& error) {
     unreadable_.insert(page % layout_.log_pages());
     return unreadable_.size() > kMaxUnreadablePages ? error : Status();
   }
@@ -331,6 +337,7 @@ Status note_unreadable(uint64_t page, const Status& error) {
     agreeing = 1;
   }
 
+  Loop& loop_;
   Device& flash_;
   CacheId id_;
   Layout layout_;
@@ -348,17 +355,18 @@ Status note_unreadable(uint64_t page, const Status& error) {
 Task<Status> even_out_copies(Device& flash, const LogImage& image) {
   if (image.uneven.empty()) co_return Status();
   AlignedBuffer block(kBlockSize);
-for (const LogImage::Uneven& uneven : image.uneven) {
-if (uneven.data.empty()) TENURE_CO_TRY(flash.read_copy(uneven.good_copy, uneven.offset, block.span()));
-std::ranges::copy(uneven.data, block.span().begin());
-TENURE_CO_TRY(flash.write(uneven.offset, block.span()));
-}
-co_return co_await flash.flush();
+  for (const LogImage::Uneven& uneven : image.uneven) {
+    if (uneven.data.empty())
+      TENURE_CO_TRY(flash.read_copy(uneven.good_copy, uneven.offset, block.span()));
+    std::ranges::copy(uneven.data, block.span().begin());
+    TENURE_CO_TRY(flash.write(uneven.offset, block.span()));
+  }
+  co_return co_await flash.flush();
 }
 
-Task<Result<std::unique_ptr<LogImage>>> read_log(Device& flash, Superblock superblock) {
+Task<Result<std::unique_ptr<LogImage>>> read_log(Loop& loop, Device& flash, Superblock superblock) {
   auto image = std::make_unique<LogImage>(superblock.layout);
-  LogReader reader(flash, superblock, *image);
+  LogReader reader(loop, flash, superblock, *image);
   TENURE_CO_TRY(reader.run());
   image->flash = &flash;
   image->tally();

@@ -33,6 +33,7 @@ TEST(BlockIndexTest, AFullIndexFindsEveryKeyThroughChurn) {
 
 TEST(BlockIndexTest, AGroupGoesInAtOnceUnlessOneOfItsBlocksIsThere) {
   BlockIndex index(4096);
+  int inserted = 0;
   for (uint32_t group = 0; group < 500; ++group) {
     const BlockKey key(VolumeId{}, 4 * uint64_t{group});
     const Slot slot{4 * group};
@@ -41,8 +42,9 @@ TEST(BlockIndexTest, AGroupGoesInAtOnceUnlessOneOfItsBlocksIsThere) {
     if (!index.try_insert_group(slot + 1, key + 1, 3)) continue;
     for (uint32_t i = 0; i < 4; ++i) ASSERT_EQ(index.find(key + i), slot + i);
     ASSERT_FALSE(index.try_insert_group(Slot{4000}, key + 2, 1));
+    ++inserted;
   }
-  EXPECT_TRUE(index.find(BlockKey(VolumeId{}, 3)));
+  EXPECT_GT(inserted, 450);
 }
 
 TEST(BlockIndexTest, AShadowKeepsItsSlotAndIsNotFound) {

@@ -152,7 +152,7 @@ TEST(BitFlipTest, MendingAPageFitsTheRingWhenTheLiveLogIsLongest) {
   ASSERT_OK(loop.run(cache->stop()));
 
   // Pages with nothing in them make the checkpoint take all of its two periods.
-  std::unique_ptr<LogImage> image = loop.run(read_log(flash, superblock)).or_throw();
+  std::unique_ptr<LogImage> image = loop.run(read_log(loop, flash, superblock)).or_throw();
   PageHeader header = image->last;
   header.checkpoint.cursor = layout.slots() * 9 / 10;
   const uint64_t end = header.checkpoint.tail + 2 * layout.checkpoint_period();

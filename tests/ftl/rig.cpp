@@ -121,7 +121,7 @@ void Rig::fail_everything(SimDevice& device) {
 }
 
 std::unique_ptr<LogImage> Rig::log() {
-  return loop.run(read_log(flash, loop.run(read_superblock(flash)).or_throw())).or_throw();
+  return loop.run(read_log(loop, flash, loop.run(read_superblock(flash)).or_throw())).or_throw();
 }
 
 Offset Rig::place_on_flash(uint64_t block) {

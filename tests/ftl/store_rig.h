@@ -53,7 +53,7 @@ class StoreRig : public ::testing::Test {
     ssd.lose_power();
   }
   std::unique_ptr<LogImage> replay() {
-    return loop.run(read_log(ssd, loop.run(read_superblock(ssd)).or_throw())).or_throw();
+    return loop.run(read_log(loop, ssd, loop.run(read_superblock(ssd)).or_throw())).or_throw();
   }
   /// The blocks that a start would find now.
   Copies recovered() {

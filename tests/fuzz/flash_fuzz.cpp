@@ -76,7 +76,7 @@ struct FuzzedFlash {
     }
     Result<Superblock> superblock = loop.run(read_superblock(device));
     if (superblock.ok())
-      check_image(*loop.run(read_log(device, *superblock)).or_throw(), superblock->layout);
+      check_image(*loop.run(read_log(loop, device, *superblock)).or_throw(), superblock->layout);
     for (const uint64_t at : changed) {
       copy_bytes(std::span(pristine).subspan(at, kBlockSize), device.contents().subspan(at));
     }
