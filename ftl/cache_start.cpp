@@ -81,12 +81,23 @@ Task<Status> close_shard(ShardSet& set, size_t shard, bool is_its_turn) {
   co_return co_await set.shards[shard]->close();
 }
 
+// A sample could hold a write of another shard that the disk then loses. No shard runs a task now.
+void agree_on_rest(ShardSet& set, const SharedVolume& volume) {
+  bool at_rest = true;
+  for (size_t shard = 0; shard < set.shards.size(); ++shard)
+    at_rest &= set.shards[shard] && set.shards[shard]->is_at_rest(volume.parts[shard].id);
+  for (size_t shard = 0; shard < set.shards.size(); ++shard) {
+    if (set.shards[shard]) set.shards[shard]->is_at_rest(volume.parts[shard].id) = at_rest;
+  }
+}
+
 Task<Status> stop_shards(ShardSet& set) {
   set.stopping = true;
   set.stop_signal.notify_all();
   co_await set.chores.wait_for_at_most(0);
   const auto quiesce = [&](size_t shard) { return quiesce_shard(set, shard); };
   Status status = co_await set.on_all(quiesce);
+  for (const auto& volume : set.volumes) agree_on_rest(set, *volume);
   // The first shard samples the disks, and the others get the same answers.
   set.sample_once(true);
   for (const bool first : {true, false}) {

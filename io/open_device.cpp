@@ -11,6 +11,8 @@
 #include <cerrno>
 #include <set>
 
+#include <linux/magic.h>
+#include <sys/vfs.h>
 #include "base/log.h"
 #include "base/text.h"
 #include "io/identity.h"
@@ -43,6 +45,8 @@ uint64_t direct_alignment(int fd, const struct stat& status) {
     if (extended.stx_dio_offset_align == 0) return 0;
     return std::max(extended.stx_dio_offset_align, extended.stx_dio_mem_align);
   }
+  struct statfs filesystem{};
+  if (fstatfs(fd, &filesystem) == 0 && filesystem.f_type == TMPFS_MAGIC) return kSectorSize;
   const uint64_t sector = SysfsDevice(status.st_dev).disk().number("queue/logical_block_size");
   return sector != 0 ? sector : kBlockSize;
 }

@@ -96,6 +96,8 @@ class Volume {
   LogPosition last_dirty_record{};  ///< What a FLUSH must commit.
   bool closing = false;             ///< Takes no more dirty data.
   bool detached = false;
+  bool is_at_rest =
+      false;  ///< The cache is stopping, and the disk has flushed all that it was given.
 
  private:
   [[nodiscard]] LedgerEntry wanted_ledger_entry() const;

@@ -117,12 +117,17 @@ Task<> end_tasks(Engine& engine) {
   co_await engine.context.tasks.wait_for_at_most(0);
 }
 
-/// Flushes the disk, so that no region need stay marked, and fingerprints it.
-Task<Status> settle_disk(Engine& engine, Volume& volume) {
+Task<Status> flush_for_good(Volume& volume) {
   if (volume.is_absent()) co_return Status();
   TENURE_CO_TRY(volume.flush(volume.flush_failures()));
   TENURE_CO_TRY(volume.flush_client_writes());
-  if (engine.flash.failed()) co_return Status();
+  volume.is_at_rest = true;
+  co_return Status();
+}
+
+/// Fingerprints a disk that is at rest, so that no region need stay marked.
+Task<Status> settle_disk(Engine& engine, Volume& volume) {
+  if (!volume.is_at_rest || engine.flash.failed()) co_return Status();
   DiskSurvey survey;
   if (volume.disk().info().holds_data)
     survey = co_await engine.context.options.survey(volume.disk());
@@ -188,6 +193,9 @@ Task<Status> quiesce_engine(Engine& engine) {
   static_cast<void>(co_await engine.appender.make_durable(Appender::Which::kAll));
   static_cast<void>(co_await engine.journal.commit(engine.journal.reserve_position()));
   co_await end_tasks(engine);
+  TaskGroup disks(engine.context.loop);
+  for (Volume* volume : engine.volumes.bound()) disks.spawn(flush_for_good(*volume));
+  status.update(co_await disks.join());
   co_return status;
 }
 

@@ -12,7 +12,7 @@ namespace tenure {
 /// same. If it fails, no task is left running.
 Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Binding> bindings);
 
-/// Ends all work. No task is left running.
+/// Ends all work, and flushes the disks. No task is left running.
 Task<Status> quiesce_engine(Engine& engine);
 /// Then samples the disks, which nobody may be writing, and marks the log as cleanly stopped.
 Task<Status> close_engine(Engine& engine);

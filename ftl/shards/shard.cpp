@@ -193,6 +193,8 @@ Task<> Shard::stop_detaching() {
 
 Task<Status> Shard::quiesce() { return quiesce_engine(*engine_); }
 
+bool& Shard::is_at_rest(VolumeId id) { return engine_->volumes[id].is_at_rest; }
+
 Task<Status> Shard::close() { return close_engine(*engine_); }
 
 }  // namespace tenure

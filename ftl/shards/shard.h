@@ -64,6 +64,8 @@ class Shard {
   Task<> stop_detaching();
   /// The first half of a stop: afterwards the shard writes no disk.
   Task<Status> quiesce();
+  /// After that: whether the disk has flushed all of this shard's writes. Clear it if not of all.
+  bool& is_at_rest(VolumeId id);
   /// The second half, for when no shard writes a disk any more.
   Task<Status> close();
 

@@ -5,7 +5,7 @@ import unittest
 
 import nbd
 
-from support import BLOCK, MIB, WRITE_BACK, Case, Nbdkit, noise, read_at, wait_until, write_at
+from support import BLOCK, MIB, ONE_SHARD, WRITE_BACK, Case, Nbdkit, noise, read_at, wait_until, write_at
 
 NEW = noise(MIB, "new")
 
@@ -38,6 +38,7 @@ class FailingSsd(OneDisk):
         super().setUp()
         self.ssd = Nbdkit(self, self.cache)
 
+    @ONE_SHARD
     def test_write_through_hides_it_and_serves_nothing_stale_later(self):
         self.leave_warm(self.ssd.uri)
         daemon = self.serve(self.ssd.uri, self.disk)

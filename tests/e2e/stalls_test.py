@@ -6,7 +6,7 @@ import subprocess
 import unittest
 
 import nbd
-from support import (BLOCK, MIB, PATIENCE, TENURE, WRITE_BACK, Case, Daemon, Nbdkit, noise, read_at,
+from support import (BLOCK, MIB, ONE_SHARD, PATIENCE, TENURE, WRITE_BACK, Case, Daemon, Nbdkit, noise, read_at,
                      wait_until)
 
 FOR_EVER = ("--disk-timeout", "0")
@@ -102,6 +102,7 @@ class Stalls(Case):
         daemon.wait(status=1)
         self.assertRegex(daemon.log(), "gave up a read .*slow: the disk has not answered")
 
+    @ONE_SHARD
     def test_a_dead_disk_is_given_up_without_trying_each_block(self):
         daemon = self.serve_two(*WRITE_BACK, "--reconnect-wait", "0")
         client = daemon.connect("a")

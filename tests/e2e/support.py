@@ -27,6 +27,7 @@ TENURE = os.path.abspath(os.environ.get("TENURE", SOURCE / "build" / "tenure"))
 SHARDS = int(os.environ.get("TENURE_SHARDS", 1))
 PATIENCE = 120  # Seconds. It only turns a hang into a failure.
 
+ONE_SHARD = unittest.skipIf(SHARDS > 1, "its counts are those of one shard")
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
