@@ -88,6 +88,19 @@ void add_policy_parameter(Settings& settings, const GivenValue& value) {
   settings.policy_parameters[value.text.substr(0, mark)] = value.text.substr(mark + 1);
 }
 
+void add_sector_size(Settings& settings, const GivenValue& value) {
+  const size_t mark = value.text.find('=');
+  const std::string name = value.text.substr(0, mark);
+  if (mark == std::string::npos || !is_volume_name(name))
+    throw UsageError(fmt::format("'{}' is not NAME=SIZE, as in data=4096", value.text));
+  const std::string text = normalized(value.text.substr(mark + 1));
+  std::optional<Bytes> size;
+  if (text != "disk") size = parse_size(text);
+  if (size && size != 512_B && size != 4_KiB)
+    throw UsageError("a sector size is 512, 4096 or disk");
+  settings.sector_sizes[name] = size;
+}
+
 template <typename T>
 T above_zero(T value) {
   if (value <= T{}) throw UsageError("it must be more than 0");
@@ -116,6 +129,13 @@ constexpr auto kSettingSpecs =
              "The disk given as NAME is a copy of that volume's, or has a new address",
              [](Settings& s, Given v) { s.replace.push_back(v.text); },
              [](Settings& s) { s.replace.clear(); }},
+            {"by-address", "NAME",
+             "Know this volume's disk by where it is attached, as another has its serial number",
+             [](Settings& s, Given v) { s.by_address.push_back(v.text); },
+             [](Settings& s) { s.by_address.clear(); }},
+            {"sector-size", "NAME=512|4096|disk",
+             "Change the sector size that a volume shows its clients", add_sector_size,
+             [](Settings& s) { s.sector_sizes.clear(); }},
             {"verify-time", "DURATION",
              "How long a start may compare cached blocks with disks (default: 15s)",
              [](Settings& s, Given v) { s.verify_time = parse_duration(v.text); }},

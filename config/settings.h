@@ -45,6 +45,9 @@ struct Settings {
   std::vector<BackingSetting> backings;
   std::string state_dir;
   std::vector<std::string> replace;
+  std::vector<std::string> by_address;
+  std::map<std::string, std::optional<Bytes>>
+      sector_sizes;  ///< By volume. Nothing for the disk's own.
   std::optional<Duration> verify_time;
   bool trust_disks = false;
   std::optional<Duration> reconnect_wait;

@@ -11,7 +11,10 @@
 #include "base/text.h"
 #include "config/values.h"
 #include "daemon/control/documents.h"
+#include "daemon/host/known_disks.h"
+#include "daemon/host/run_directory.h"
 #include "daemon/memory.h"
+#include "daemon/monitoring/drive_warnings.h"
 #include "daemon/monitoring/metrics.h"
 #include "daemon/monitoring/metrics_http.h"
 
@@ -59,6 +62,8 @@ Daemon::Daemon(Settings settings)
     nbd_listeners_.emplace_back(address, settings_.allow_remote);
   if (!settings_.control.empty())
     control_listener_.emplace(SocketAddress{settings_.control}, false);
+  if (const auto path = claim_daemon_socket())
+    listed_listener_.emplace(SocketAddress{*path}, false);
   if (settings_.metrics) metrics_listener_.emplace(*settings_.metrics, settings_.allow_remote);
 
   const CachePlan& plan = devices_->members().plan;
@@ -85,6 +90,7 @@ Daemon::Daemon(Settings settings)
   }
   threads_.emplace(*loop_, daemon_threads(plan, settings_));
   front_ends_.emplace(*threads_);
+  recorder_.emplace(*front_ends_);
   state_monitor_.emplace(*loop_, state_->watch(), "the state directory " + state_->path().string());
 }
 
@@ -108,6 +114,7 @@ void Daemon::run() {
   cache_.reset();
   nbd_listeners_.clear();
   control_listener_.reset();
+  listed_listener_.reset();
   metrics_listener_.reset();
   release_devices();
   finish_partings();
@@ -140,6 +147,8 @@ void Daemon::recover() {
                                  options_, *state_))
                .or_throw();
   const CacheStats stats = cache_->stats();
+  remember_disks(state_->path(), devices_->backings(), stats.volumes);
+  heed_drive_warnings(snapshot(), *cache_);
   log_info("{} in {:.2f} s: {} cached, {} dirty",
            stats.recovery.clean_stop ? "opened" : "recovered from a crash",
            to_seconds(stats.recovery.took), format_bytes(stats.cached), format_bytes(stats.dirty));
@@ -178,8 +187,9 @@ void Daemon::start_listening() {
     service_.answer(metrics_listener_->listen(), MetricsRequest::kTerminator,
                     [this](ClientId client, const std::string& head) { on_scrape(client, head); });
   }
-  if (control_listener_) {
-    service_.answer(control_listener_->listen(), "\n",
+  for (std::optional<Listener>* control : {&listed_listener_, &control_listener_}) {
+    if (!*control) continue;
+    service_.answer((*control)->listen(), "\n",
                     [this](ClientId client, const std::string& line) { on_control(client, line); });
   }
   for (Listener& listener : nbd_listeners_) {
@@ -270,7 +280,17 @@ void Daemon::on_scrape(ClientId client, const std::string& head) {
   });
 }
 
+void Daemon::on_record(ClientId client, RecordRequest request) {
+  loop_->post([this, client, request] {
+    if (stopping_) return service_.finish(client, stopping_document());
+    service_.post([this, client, answer = answer_record_request(*recorder_, *cache_, request)] {
+      service_.finish(client, answer());
+    });
+  });
+}
+
 void Daemon::on_control(ClientId client, const std::string& line) {
+  if (const auto record = decode_record_request(line)) return on_record(client, *record);
   Result<ControlRequest> request = decode_request(line);
   if (!request.ok()) return service_.finish(client, error_document(request.status()));
   if (request->kind != ControlRequest::Kind::kStatus) {
@@ -285,6 +305,7 @@ void Daemon::on_control(ClientId client, const std::string& line) {
 void Daemon::with_snapshot(std::function<void(const Snapshot*)> use) {
   loop_->post([this, use = std::move(use)] {
     const auto now = stopping_ ? nullptr : std::make_shared<Snapshot>(snapshot());
+    if (now) heed_drive_warnings(*now, *cache_);
     service_.post([use, now] { use(now.get()); });
   });
 }
@@ -305,6 +326,8 @@ Snapshot Daemon::snapshot() const {
   if (now.cache.ssds.size() == 1) now.nvme = now.drives[now.cache_device].nvme;
   for (const Listener& listener : nbd_listeners_)
     now.nbd_addresses.push_back(to_string(listener.address()));
+  if (listed_listener_) now.control = listed_listener_->address().path;
+  if (control_listener_) now.control = settings_.control;
   if (metrics_listener_) now.metrics_address = to_string(metrics_listener_->address());
   if (preloader_) now.preload = preloader_->progress();
   for (const VolumeStats& volume : now.cache.volumes) {

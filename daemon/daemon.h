@@ -9,6 +9,7 @@
 
 #include "config/settings.h"
 #include "daemon/control/protocol.h"
+#include "daemon/control/recording.h"
 #include "daemon/front_ends/front_end_threads.h"
 #include "daemon/front_ends/nbd/server.h"
 #include "daemon/front_ends/ublk/front_end.h"
@@ -53,6 +54,7 @@ class Daemon {
   void on_signal(int signal);
   void on_scrape(ClientId client, const std::string& head);
   void on_control(ClientId client, const std::string& line);
+  void on_record(ClientId client, RecordRequest request);
   void report(const Snapshot* now, const std::string& sign_of_life);
   /// Calls back on the service thread, with nothing if the daemon is stopping.
   void with_snapshot(std::function<void(const Snapshot*)> use);
@@ -79,6 +81,8 @@ class Daemon {
   Bytes memory_needed_;
   std::list<Listener> nbd_listeners_;
   std::optional<Listener> control_listener_;
+  std::optional<Listener>
+      listed_listener_;  ///< The control socket that commands find by themselves.
   std::optional<Listener> metrics_listener_;
   std::optional<StateDirectory> state_;
   std::map<std::string, NvmeMonitor> nvme_;  ///< By SSD, as are the monitors.
@@ -88,6 +92,7 @@ class Daemon {
 
   std::optional<LoopThreads> threads_;
   std::optional<FrontEndThreads> front_ends_;
+  std::optional<Recorder> recorder_;
   std::unique_ptr<Cache> cache_;
   std::optional<NbdServer> nbd_;
   std::optional<UblkFrontEnd> ublk_;

@@ -9,12 +9,16 @@ int main(int argc, char** argv) {
   commands.push_back(tenure::format_command());
   commands.push_back(tenure::serve_command());
   commands.push_back(tenure::status_command());
+  commands.push_back(tenure::list_command());
+  commands.push_back(tenure::top_command());
   commands.push_back(tenure::flush_command());
   commands.push_back(tenure::set_command());
   commands.push_back(tenure::detach_command());
   commands.push_back(tenure::check_command());
+  commands.push_back(tenure::udev_command());
 
   // Studying traces.
+  commands.push_back(tenure::record_command());
   commands.push_back(tenure::sim_command());
   commands.push_back(tenure::replay_command());
 

@@ -80,6 +80,8 @@ class Cache {
   /// Leaving write-back starts writing dirty data out in the background.
   Task<Status> set_mode(Mode mode);
   void set_budget(BudgetSpec budget);
+  /// While a member is suspect its dirty data is written out, and it takes no more in any mode.
+  void set_suspect(size_t member, bool suspect);
 
   /// `handler` is called if the volume's disk loses a flush, on any thread, before any client is
   /// told.

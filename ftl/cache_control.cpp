@@ -124,6 +124,13 @@ void Cache::set_budget(BudgetSpec budget) {
   apply_budgets(*set_);
 }
 
+void Cache::set_suspect(size_t member, bool suspect) {
+  for (size_t shard = 0; shard < set_->shards.size(); ++shard) {
+    if (set_->plan().member_of(shard) != member) continue;
+    set_->loop_of(shard).call_and_wait([&] { set_->shards[shard]->set_suspect(suspect); });
+  }
+}
+
 void Cache::on_lost_writes(VolumeId volume, const std::function<void()>& handler) {
   // The shard whose writes were lost may not flush again for long.
   set_->find(volume)->shared.on_lost_writes = handler;

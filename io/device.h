@@ -20,6 +20,16 @@ struct ZoneGeometry {
   uint32_t max_open = 0;  ///< The lower of the open and active limits; 0 for none.
 };
 
+/// What a disk's clients are told about it.
+struct Geometry {
+  Bytes sector{kSectorSize};     ///< 512 or 4096. It need not be the device's own.
+  Bytes minimum_io{kBlockSize};  ///< A RAID array's chunk.
+  Bytes optimal_io{kBlockSize};  ///< Its stripe.
+  Bytes physical_sector{kBlockSize};
+  /// Whether `sector` also holds for a volume that its cache has served with another.
+  bool overrides_cache = false;
+};
+
 struct DeviceInfo {
   std::string name;      ///< The path or URI, for messages.
   std::string identity;  ///< Stays the same when the path changes. At most 512 bytes.
@@ -32,6 +42,11 @@ struct DeviceInfo {
   bool holds_data = true;
   /// The identity is only an address, such as a URI or a kernel name, which another disk can take.
   bool identity_is_hint = false;
+  Geometry geometry;
+  /// Of a block device: `identity` as the device itself gives it, and as release 0.1 had it.
+  std::string own_identity;
+  std::string released_identity;
+  std::string address;  ///< Where a block device is attached.
 };
 
 /// What the host knows of anyone's writes to a device. Only marks of one scope can be compared.
@@ -46,6 +61,8 @@ inline constexpr int kGivenUp = ETIME;
 
 /// The kernel does not use this code for I/O either.
 inline constexpr int kCopyIsOut = ENOANO;
+/// The code of a request that failed because its zone is read-only or offline, which is for good.
+inline constexpr int kWornZone = ENOTRECOVERABLE;
 
 /// Whether the error is of the whole device, which is gone or silent, and not of some sectors.
 bool is_unreachable(const Status& status);
@@ -106,7 +123,7 @@ class Device {
   virtual Task<Status> reset_zone(Offset zone);
   /// Makes a partly written zone full, so that it no longer counts against the open limit.
   virtual Task<Status> finish_zone(Offset zone);
-  /// Bytes written to the zone; its capacity if it is full.
+  /// Bytes written to the zone; its capacity if it is full or read-only. Fails if it is offline.
   virtual Task<Result<Bytes>> zone_fill(Offset zone);
 };
 

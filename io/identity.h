@@ -14,10 +14,13 @@ struct BlockIdentity {
   std::string text;
   /// False if the device has no WWID, UUID or serial number, and is named by where it is attached.
   bool follows_disk = true;
+  std::string released;  ///< What release 0.1 called it, in caches and state directories.
+  std::string address;
 };
 
 /// A loop device has its file's identity. A partition has its disk's, with its own start.
-BlockIdentity block_identity(const SysfsDevice& device);
+BlockIdentity block_identity(const SysfsDevice& device,
+                             const std::filesystem::path& mdadm_map = "/run/mdadm/map");
 
 /// `identity`, shortened if need be to what DeviceInfo allows.
 std::string bounded_identity(std::string identity);

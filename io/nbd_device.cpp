@@ -29,7 +29,8 @@ NbdDevice::NbdDevice(EventLoop& loop, const std::string& uri, const OpenOptions&
             .size = traits_.size,
             .sector_size = traits_.sector_size,
             .rotational = traits_.rotational,
-            .identity_is_hint = true},
+            .identity_is_hint = true,
+            .geometry = {traits_.sector_size, traits_.preferred_size, traits_.preferred_size}},
       attempt_ended_(loop) {
   if (traits_.sector_size.count > kBlockSize) {
     throw Failure(fmt::format("{} takes no request under {}; Tenure needs 4 KiB or less", uri,
@@ -39,6 +40,7 @@ NbdDevice::NbdDevice(EventLoop& loop, const std::string& uri, const OpenOptions&
     throw Failure(uri + " is read-only; export it writable");
   }
   owner_.take_for_export(uri, link_->socket(), traits_.size, options);
+  options.adjust(info_);
 }
 
 Task<Status> NbdDevice::read(Offset offset, std::span<std::byte> data) {

@@ -45,7 +45,8 @@ NbdTraits traits_of(nbd_handle* handle) {
           .rotational = nbd_is_rotational(handle) == 1,
           .can_flush = nbd_can_flush(handle) == 1,
           .can_trim = nbd_can_trim(handle) == 1,
-          .can_zero = nbd_can_zero(handle) == 1};
+          .can_zero = nbd_can_zero(handle) == 1,
+          .preferred_size = std::max(block_size(LIBNBD_SIZE_PREFERRED), 4_KiB)};
 }
 
 }  // namespace

@@ -29,6 +29,7 @@ struct NbdTraits {
   bool can_flush = false;
   bool can_trim = false;
   bool can_zero = false;
+  Bytes preferred_size;
 };
 
 /// One connection to an NBD server, through libnbd. It waits on its socket only while it has

@@ -74,6 +74,17 @@ DeviceInfo describe_file(const std::string& path, int fd, const struct stat& sta
   return info;
 }
 
+/// A cache works in whole blocks, so nothing smaller is efficient, whatever the disk.
+Geometry geometry_of(const SysfsDevice& disk, Bytes sector) {
+  const auto in_blocks = [&](const char* attribute, Bytes least) {
+    const Bytes size{disk.number(attribute)};
+    return size > least && size % least == 0_B ? size : least;
+  };
+  const Bytes physical = in_blocks("queue/physical_block_size", 4_KiB);
+  const Bytes minimum = in_blocks("queue/minimum_io_size", physical);
+  return {sector, minimum, in_blocks("queue/optimal_io_size", minimum), physical};
+}
+
 DeviceInfo describe_block_device(const std::string& path, int fd, const SysfsDevice& sysfs,
                                  const OpenOptions& options) {
   uint64_t size = 0;
@@ -91,17 +102,22 @@ DeviceInfo describe_block_device(const std::string& path, int fd, const SysfsDev
     throw Failure(
         fmt::format("{} has sectors of {} bytes; Tenure needs 512 or 4096", path, sector));
   }
-  BlockIdentity identity = block_identity(sysfs);
+  const BlockIdentity identity = block_identity(sysfs);
   if (!identity.follows_disk && options.access == DeviceAccess::kExclusive) {
     warn_once(path +
-              " has no WWID or serial number, so it is known only by its address and contents");
+              " has no WWID or serial number of its own, so it is known only by its address and "
+              "contents");
   }
   DeviceInfo info{.name = path,
-                  .identity = std::move(identity.text),
+                  .identity = identity.text,
                   .size = Bytes{size} - Bytes{size} % sector_size,
                   .sector_size = sector_size,
                   .rotational = sysfs.disk().number("queue/rotational") != 0,
-                  .identity_is_hint = !identity.follows_disk};
+                  .identity_is_hint = !identity.follows_disk,
+                  .geometry = geometry_of(sysfs.disk(), sector_size),
+                  .own_identity = identity.text,
+                  .released_identity = identity.released,
+                  .address = identity.address};
   if (sysfs.text("queue/zoned") == "host-managed") {
     // The page cache would write out of order.
     if (!set_direct(fd)) throw_errno("cannot use O_DIRECT on the zoned device " + path);
@@ -172,6 +188,7 @@ std::unique_ptr<Device> open_device(EventLoop& loop, const std::string& location
   DeviceInfo info = S_ISBLK(status.st_mode)
                         ? describe_block_device(location, fd, SysfsDevice(status.st_rdev), options)
                         : describe_file(location, fd, status, options.direct);
+  options.adjust(info);
   if (info.zones) return std::make_unique<ZonedDevice>(loop, std::move(claim), std::move(info));
   if (S_ISBLK(status.st_mode) && options.direct && loop.backend() == EventLoop::Backend::kIoUring) {
     info.write_streams = static_cast<uint8_t>(std::min<uint64_t>(

@@ -5,6 +5,7 @@
 #include <string>
 #include <string_view>
 
+#include <functional>
 #include "io/device.h"
 #include "io/event_loop.h"
 
@@ -27,6 +28,8 @@ struct OpenOptions {
   Duration busy_wait = std::chrono::seconds(2);
   /// How long requests wait for a lost NBD server to return before they fail.
   Duration reconnect_wait = std::chrono::seconds(30);
+  /// May change the identity and the geometry that were found.
+  std::function<void(DeviceInfo&)> adjust = [](DeviceInfo& /*info*/) {};
 };
 
 /// Whether `location` starts with nbd://, nbd+unix:// or another scheme of that family.

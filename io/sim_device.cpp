@@ -30,6 +30,10 @@ void SimDevice::resize(Bytes size) {
 Status SimDevice::begin(DeviceOp op, Extent extent) {
   TENURE_CHECK((extent.offset.value | extent.length.count) % info_.sector_size.count == 0);
   TENURE_CHECK(extent.end().value <= info_.size.count);
+  const Wear wear =
+      info_.zones && op != DeviceOp::kFlush ? zone_at(extent.offset).wear : Wear::kNone;
+  if (wear == Wear::kOffline || (wear == Wear::kReadOnly && op != DeviceOp::kRead))
+    return {kWornZone, "a zone of " + info_.name + " is worn out"};
   const int error = behaviour_.fault ? behaviour_.fault(op, extent) : 0;
   return error == 0 ? Status() : Status::from_errno(error, info_.name);
 }
@@ -66,11 +70,12 @@ Task<Status> SimDevice::write(Offset offset, std::span<const std::byte> data) {
   if (!info_.zones) co_return co_await store(offset, data, outcome);
 
   Zone& zone = zone_at(offset);
+  if (zone.wear != Wear::kNone) co_return outcome;
   TENURE_CHECK(!zone.writing && offset.value % info_.zones->size.count == zone.fill.count);
   zone.fill += Bytes{data.size()};
   TENURE_CHECK(zone.fill <= info_.zones->capacity);
   const auto open = std::ranges::count_if(zones_, [this](const Zone& each) {
-    return each.fill.count > 0 && each.fill < info_.zones->capacity;
+    return each.wear == Wear::kNone && each.fill.count > 0 && each.fill < info_.zones->capacity;
   });
   TENURE_CHECK(info_.zones->max_open == 0 || open <= info_.zones->max_open);
   zone.writing = true;
@@ -195,6 +200,10 @@ Task<Status> SimDevice::finish_zone(Offset zone) {
   co_return status;
 }
 
-Task<Result<Bytes>> SimDevice::zone_fill(Offset zone) { co_return zone_at(zone).fill; }
+Task<Result<Bytes>> SimDevice::zone_fill(Offset zone) {
+  const Zone& state = zone_at(zone);
+  if (state.wear == Wear::kOffline) co_return begin(DeviceOp::kRead, {zone, {}});
+  co_return state.wear == Wear::kReadOnly ? info_.zones.value().capacity : state.fill;
+}
 
 }  // namespace tenure

@@ -47,6 +47,9 @@ class SimDevice final : public Device {
   [[nodiscard]] std::span<std::byte> contents() { return contents_; }
   void resize(Bytes size);
 
+  enum class Wear : uint8_t { kNone, kReadOnly, kOffline };
+  void wear_out(Offset zone, Wear wear) { zone_at(zone).wear = wear; }
+
   /// Each unflushed sector keeps one of the values it had since its last flush. Destroy the
   /// tasks that use the device first.
   void lose_power();
@@ -74,6 +77,7 @@ class SimDevice final : public Device {
   struct Zone {
     Bytes fill;
     bool writing = false;
+    Wear wear = Wear::kNone;
   };
 
   Status begin(DeviceOp op, Extent extent);

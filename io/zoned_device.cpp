@@ -8,6 +8,7 @@
 #include <cstring>
 #include <vector>
 
+#include <fmt/core.h>
 #include "io/device_support.h"
 
 namespace tenure {
@@ -37,6 +38,16 @@ Result<std::vector<blk_zone>> report_zones(int fd, const std::string& name, Offs
   return zones;
 }
 
+bool is_worn(const blk_zone& zone) {
+  return zone.cond == BLK_ZONE_COND_OFFLINE || zone.cond == BLK_ZONE_COND_READONLY;
+}
+
+Status worn_zone(const DeviceInfo& device, const blk_zone& zone) {
+  return {kWornZone,
+          fmt::format("the zone at sector {} of {} is {}", uint64_t{zone.start}, device.name,
+                      zone.cond == BLK_ZONE_COND_OFFLINE ? "offline" : "read-only")};
+}
+
 uint32_t open_zone_limit(const SysfsDevice& sysfs) {
   const uint64_t open = sysfs.number("queue/max_open_zones");
   const uint64_t active = sysfs.number("queue/max_active_zones");
@@ -59,13 +70,27 @@ void ZonedDevice::describe(int fd, const SysfsDevice& sysfs, DeviceInfo& info) {
                       "zones alone with dm-linear");
       }
       // A zone that has gone offline may report no capacity.
-      if (zone.capacity > 0) {
+      if (zone.capacity > 0 && !is_worn(zone)) {
         geometry.capacity = std::min(geometry.capacity, from_sectors(zone.capacity));
       }
       at += size;
     }
   }
   info.zones = geometry;
+}
+
+Task<Status> ZonedDevice::explain(Status failure, Offset within_zone) {
+  const Offset zone{within_zone.value - within_zone.value % zone_at({}).length.count};
+  auto work = [this, zone] { return report_zones(fd(), info().name, zone, 1); };
+  Result<std::vector<blk_zone>> report = co_await loop().run_blocking(work);
+  if (!report.ok() || !is_worn(report->front())) co_return failure;
+  co_return worn_zone(info(), report->front());
+}
+
+Task<Status> ZonedDevice::read(Offset offset, std::span<std::byte> data) {
+  Status status = co_await FileDevice::read(offset, data);
+  if (!status.ok()) status = co_await explain(status, offset);
+  co_return status;
 }
 
 // io_uring tries a write without blocking and repeats it if that fails, by when a part of it may
@@ -78,7 +103,9 @@ Task<Status> ZonedDevice::write(Offset offset, std::span<const std::byte> data) 
     return static_cast<size_t>(written) == data.size() ? 0 : EIO;
   };
   const int error = co_await loop().run_blocking(work);
-  co_return error == 0 ? Status() : device_error(error, "write", *this, {offset, {data.size()}});
+  if (error == 0) co_return Status();
+  const Status failure = device_error(error, "write", *this, {offset, {data.size()}});
+  co_return co_await explain(failure, offset);
 }
 
 Task<Status> ZonedDevice::discard(Extent /*extent*/) { co_return Status(); }
@@ -103,7 +130,9 @@ Task<Status> ZonedDevice::manage(uint64_t request, const char* verb, Offset zone
     return ioctl(fd(), request, &range) == 0 ? 0 : errno;
   };
   const int error = co_await loop().run_blocking(work);
-  co_return error == 0 ? Status() : device_error(error, verb, *this, extent);
+  if (error == 0) co_return Status();
+  const Status failure = device_error(error, verb, *this, extent);
+  co_return co_await explain(failure, zone);
 }
 
 Task<Result<Bytes>> ZonedDevice::zone_fill(Offset zone) {
@@ -111,9 +140,7 @@ Task<Result<Bytes>> ZonedDevice::zone_fill(Offset zone) {
   Result<std::vector<blk_zone>> report = co_await loop().run_blocking(work);
   if (!report.ok()) co_return report.status();
   const blk_zone& state = report->front();
-  if (state.cond == BLK_ZONE_COND_OFFLINE) {
-    co_return device_error(EIO, "use the offline zone of", *this, zone_at(zone));
-  }
+  if (state.cond == BLK_ZONE_COND_OFFLINE) co_return worn_zone(info(), state);
   const Bytes capacity = info().zones.value_or(ZoneGeometry{}).capacity;
   if (state.cond == BLK_ZONE_COND_FULL || state.cond == BLK_ZONE_COND_READONLY) co_return capacity;
   co_return std::min(capacity, from_sectors(state.wp - state.start));

@@ -14,6 +14,7 @@ class ZonedDevice final : public FileDevice {
 
   using FileDevice::FileDevice;
 
+  Task<Status> read(Offset offset, std::span<std::byte> data) override;
   Task<Status> write(Offset offset, std::span<const std::byte> data) override;
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
@@ -23,6 +24,8 @@ class ZonedDevice final : public FileDevice {
 
  private:
   [[nodiscard]] Extent zone_at(Offset start) const;
+  /// Gives kWornZone in place of `failure` if that is its cause.
+  Task<Status> explain(Status failure, Offset within_zone);
   Task<Status> manage(uint64_t request, const char* verb, Offset zone);
 };
 

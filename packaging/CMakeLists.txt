@@ -17,7 +17,9 @@ install(FILES ${out}/tenure.8 DESTINATION ${CMAKE_INSTALL_MANDIR}/man8)
 install(FILES ${out}/tenure.bash DESTINATION ${data}/bash-completion/completions RENAME tenure)
 install(FILES ${out}/tenure.zsh DESTINATION ${data}/zsh/vendor-completions RENAME _tenure)
 install(FILES ${top}/systemd/tenure@.service DESTINATION lib/systemd/system)
-install(FILES ${top}/systemd/90-tenure.rules DESTINATION lib/udev/rules.d)
+install(FILES ${top}/systemd/59-tenure.rules ${top}/systemd/63-tenure.rules
+              ${top}/systemd/90-tenure.rules DESTINATION lib/udev/rules.d)
+install(PROGRAMS ${top}/systemd/tenure-sleep DESTINATION lib/systemd/system-sleep RENAME tenure)
 install(FILES ${top}/config/example.toml ${top}/systemd/alerts.yml ${top}/systemd/dashboard.json
         DESTINATION ${data}/tenure)
 install(FILES ${top}/README.md TYPE DOC OPTIONAL)

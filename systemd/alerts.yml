@@ -95,11 +95,24 @@ groups:
 
       - alert: TenureSsdCriticalWarning
         expr: >
-          tenure_nvme_critical_warning != 0
+          tenure_nvme_critical_warning % 2 == 1
+          or tenure_nvme_critical_warning % 32 >= 4
           or tenure_nvme_available_spare_ratio < tenure_nvme_available_spare_threshold_ratio
         labels: {severity: critical}
         annotations:
-          summary: The SSD of {{ $labels.instance }} warns of failure; switch to write-through and replace it.
+          summary: The SSD of {{ $labels.instance }} warns of failure; replace it.
+
+      - alert: TenureSsdTemperature
+        expr: tenure_nvme_critical_warning % 4 >= 2
+        labels: {severity: warning}
+        annotations:
+          summary: The SSD of {{ $labels.instance }} is too hot or too cold; check its cooling.
+
+      - alert: TenureSsdOtherWarning
+        expr: tenure_nvme_critical_warning >= 32
+        labels: {severity: warning}
+        annotations:
+          summary: The SSD of {{ $labels.instance }} gives a warning; see tenure status.
 
       - alert: TenureSsdMediaErrors
         expr: increase(tenure_nvme_media_errors_total[1h]) > 0

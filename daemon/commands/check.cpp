@@ -8,7 +8,8 @@ namespace tenure {
 namespace {
 
 int run_check(const Arguments& arguments) {
-  const Settings settings = read_settings(arguments, {"cache", "backing"});
+  const Settings settings =
+      read_settings(arguments, {"cache", "backing", "state-dir", "by-address"});
   require_setting(!settings.caches.empty(), "cache");
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
   const CacheDevices devices(*loop, settings, DeviceAccess::kReadOnly);
@@ -24,7 +25,7 @@ int run_check(const Arguments& arguments) {
 Command check_command() {
   return {
       "check", "Verify every checksum of a stopped cache, and list dirty and damaged ranges",
-      settings_flags({"cache", "backing"}, {json_flag()}),
+      settings_flags({"cache", "backing", "state-dir", "by-address"}, {json_flag()}),
       "With --backing, it also compares clean blocks with the disk. It writes nothing. The exit\n"
       "status is 1 if anything is damaged or stale; dirty data alone is not a fault.\n\n"
       "Example:\n  tenure check --cache /dev/nvme0n1 --backing /dev/sdb",

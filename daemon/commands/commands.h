@@ -9,10 +9,14 @@ namespace tenure {
 Command format_command();
 Command serve_command();
 Command status_command();
+Command list_command();
+Command top_command();
 Command flush_command();
 Command set_command();
 Command detach_command();
 Command check_command();
+Command udev_command();
+Command record_command();
 Command sim_command();
 Command replay_command();
 Command plan_command();

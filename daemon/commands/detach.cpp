@@ -8,12 +8,14 @@
 #include "daemon/commands/commands.h"
 #include "daemon/commands/progress_line.h"
 #include "daemon/commands/readable.h"
+#include "daemon/commands/running_caches.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/commands/stopped_cache.h"
 #include "daemon/control/documents.h"
 #include "daemon/control/protocol.h"
 #include "daemon/front_ends/ublk/front_end.h"
 #include "daemon/host/cache_devices.h"
+#include "daemon/host/known_disks.h"
 
 namespace tenure {
 namespace {
@@ -30,7 +32,7 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
   std::vector<std::unique_ptr<Device>> held;  // Exclusively, which proves that no daemon has them.
   std::vector<StrandedDisk> disks;
   for (const BackingSetting& backing : settings.backings) {
-    held.push_back(open_device(*loop, backing.location));
+    held.push_back(open_disk(*loop, settings, backing));
     Result<std::optional<LedgerEntry>> loaded = loop->run(state.load(held.back()->info().identity));
     if (loaded.status().code() != EUCLEAN) loaded.status().or_throw();
     std::optional<LedgerEntry> entry = loaded.ok() ? *loaded : std::nullopt;
@@ -161,7 +163,9 @@ std::string detach_lost_disks(const Settings& settings, const DetachRequest& req
 }
 
 std::string detach_and_describe(const Arguments& arguments) {
-  const Settings settings = read_settings(arguments, daemon_or_device_keys());
+  Settings settings = read_settings(arguments, daemon_or_device_keys());
+  // A bare `tenure detach` must not end a cache that nobody has named.
+  if (arguments.has("--volume")) find_daemon_unless_named(settings);
   const DetachRequest request{arguments.find("--volume"), arguments.has("--force")};
   ProgressLine progress;
   if (meant_for_daemon(arguments, settings)) {

@@ -1,6 +1,7 @@
 #include "daemon/commands/commands.h"
 #include "daemon/commands/progress_line.h"
 #include "daemon/commands/readable.h"
+#include "daemon/commands/running_caches.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/commands/stopped_cache.h"
 #include "daemon/control/documents.h"
@@ -10,7 +11,8 @@ namespace tenure {
 namespace {
 
 std::string flush_and_describe(const Arguments& arguments) {
-  const Settings settings = read_settings(arguments, daemon_or_device_keys());
+  Settings settings = read_settings(arguments, daemon_or_device_keys());
+  find_daemon_unless_named(settings);
   const bool force = arguments.has("--force");
   ProgressLine progress;
   const OnProgress on_progress = progress.callback();

@@ -9,6 +9,7 @@
 #include "daemon/commands/commands.h"
 #include "daemon/commands/trace_flags.h"
 #include "daemon/host/cache_devices.h"
+#include "daemon/host/known_disks.h"
 #include "daemon/host/state_directory.h"
 #include "daemon/memory.h"
 #include "ftl/format/superblock.h"
@@ -68,9 +69,7 @@ void refuse_contents(EventLoop& loop, Device& flash, const std::string& path) {
 void refuse_backing_disk(EventLoop& loop, const DeviceInfo& device, const Arguments& arguments) {
   StateDirectory state(loop, arguments.find("--state-dir").value_or(""),
                        StateDirectory::Use::kOnlyRead);
-  // A partition's identity is its disk's, then '@' and its start.
-  for (const std::string& identity :
-       {device.identity, device.identity.substr(0, device.identity.rfind('@'))}) {
+  for (const std::string& identity : possible_identities(state.path(), device)) {
     Result<std::optional<LedgerEntry>> loaded = loop.run(state.load(identity));
     if (loaded.status().code() == EUCLEAN && !arguments.has("--force")) {
       throw Failure(device.name +

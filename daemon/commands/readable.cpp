@@ -10,6 +10,7 @@
 
 #include "base/result.h"
 #include "base/text.h"
+#include "daemon/monitoring/drive_warnings.h"
 #include "replay/describe.h"
 
 namespace tenure {
@@ -111,8 +112,8 @@ void print_nvme(const Fields& nvme) {
     print_row("", "temperature {} C", number_at(nvme, "temperature_celsius"));
   if (has_value(nvme, "write_amplification"))
     print_row("", "write amplification {:.2f}", number_at(nvme, "write_amplification"));
-  if (count_at(nvme, "critical_warning") != 0)
-    print_row("", "CRITICAL WARNING {:#04x}", count_at(nvme, "critical_warning"));
+  for (const DriveWarning& warning : drive_warnings(nvme.at("critical_warning").get<uint8_t>()))
+    print_row("", "CRITICAL WARNING {}", warning.name);
 }
 
 void print_condition(std::string_view label, const Fields& part) {
@@ -170,6 +171,8 @@ void print_status(const Fields& status) {
   for (const Fields& address : status.at("nbd")) print_row("NBD", "{}", address.get<std::string>());
   print_row("Cached", "{} ({:.1f}%)", size_at(status, "cached_bytes"),
             100 * number_at(status, "cached_bytes") / number_at(status, "cache_bytes"));
+  if (const uint64_t retired = status.at("containers").value("retired", 0U); retired > 0)
+    print_row("Worn zones", "{}, which the cache does without", retired);
   print_row("Dirty", "{}{}", size_at(status, "dirty_bytes"),
             count_at(status, "dirty_bytes") == 0
                 ? ""

@@ -1,6 +1,7 @@
 #include "daemon/commands/commands.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/daemon.h"
+#include "daemon/host/known_disks.h"
 
 namespace tenure {
 namespace {
@@ -15,6 +16,7 @@ int run_serve(const Arguments& arguments) {
   Settings settings = read_settings(arguments, every_setting_key());
   require_setting(!settings.caches.empty(), "cache");
   require_setting(!settings.backings.empty(), "backing");
+  check_volume_names(settings);
   set_log_level(settings.log_level);
   Daemon(std::move(settings)).run();
   return kExitSuccess;

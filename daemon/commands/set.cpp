@@ -1,6 +1,7 @@
 #include "config/values.h"
 #include "daemon/commands/commands.h"
 #include "daemon/commands/readable.h"
+#include "daemon/commands/running_caches.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/control/protocol.h"
 
@@ -9,13 +10,13 @@ namespace {
 
 int run_set(const Arguments& arguments) {
   const Settings settings = read_settings(arguments, {"control"});
-  require_setting(!settings.control.empty(), "control");
+
   ControlRequest request{.kind = ControlRequest::Kind::kSet,
                          .mode = arguments.parsed("--mode", parse_mode)};
   if (arguments.parsed("--write-budget", parse_budget))
     request.budget = arguments.text("--write-budget");
   if (!request.mode && !request.budget) throw UsageError("give --mode, --write-budget or both");
-  print_document(DocumentKind::kSet, ask_daemon(settings.control, request),
+  print_document(DocumentKind::kSet, ask_daemon(control_socket(settings), request),
                  arguments.has("--json"));
   return kExitSuccess;
 }

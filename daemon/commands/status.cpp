@@ -1,5 +1,6 @@
 #include "daemon/commands/commands.h"
 #include "daemon/commands/readable.h"
+#include "daemon/commands/running_caches.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/control/protocol.h"
 
@@ -8,9 +9,9 @@ namespace {
 
 int run_status(const Arguments& arguments) {
   const Settings settings = read_settings(arguments, {"control"});
-  require_setting(!settings.control.empty(), "control");
+
   const ControlRequest request{.kind = ControlRequest::Kind::kStatus};
-  print_document(DocumentKind::kStatus, ask_daemon(settings.control, request),
+  print_document(DocumentKind::kStatus, ask_daemon(control_socket(settings), request),
                  arguments.has("--json"));
   return kExitSuccess;
 }

@@ -12,7 +12,7 @@
 namespace tenure {
 
 std::vector<std::string_view> daemon_or_device_keys() {
-  return {"control", "cache", "backing", "state-dir", "replace"};
+  return {"control", "cache", "backing", "state-dir", "replace", "by-address"};
 }
 
 bool meant_for_daemon(const Arguments& arguments, const Settings& settings) {

@@ -7,6 +7,7 @@
 #include <nlohmann/json.hpp>
 
 #include "config/values.h"
+#include "daemon/monitoring/drive_warnings.h"
 #include "daemon/monitoring/problems.h"
 
 namespace tenure {
@@ -60,6 +61,7 @@ Document traffic_json(const VolumeCounters& counters) {
       {"disk_read_bytes", counters.disk_read_bytes.count},
       {"disk_written_bytes", counters.disk_written_bytes.count},
       {"destaged_bytes", counters.destaged_bytes.count},
+      {"stored_bytes", counters.stored_bytes.count},
       {"disk_errors", counters.disk_errors},
       {"client_errors", counters.client_errors},
   };
@@ -100,9 +102,16 @@ Document volume_json(const VolumeStats& volume, const Snapshot& snapshot) {
       {"cached_bytes", volume.cached.count},
       {"dirty_bytes", volume.dirty.count},
       {"flush_failed", volume.flush_failed},
+      {"sector_bytes", volume.geometry.sector.count},
+      {"minimum_io_bytes", volume.geometry.minimum_io.count},
+      {"optimal_io_bytes", volume.geometry.optimal_io.count},
+      {"requests", snapshot.front_ends.of(volume.id).count},
+      {"request_seconds", to_seconds(snapshot.front_ends.of(volume.id).time)},
   };
   object.update(traffic_json(volume.counters));
   object.update(disk_time_json({volume.disk}));
+  object["accrued_disk_seconds"] = volume.disk.done.accrued_seconds;
+  object["accrued_bare_disk_seconds"] = volume.disk.bare.accrued_seconds;
   object["disk_cost"] = disk_cost_json(volume.disk);
   return object;
 }
@@ -155,6 +164,9 @@ Document nvme_json(const NvmeReading& nvme) {
                      {"optimal_write_bytes", or_null(nvme.identity.optimal_write_size)}};
   if (!nvme.health) return object;
   const NvmeHealth& health = *nvme.health;
+  object["warnings"] = Document::array();
+  for (const DriveWarning& warning : drive_warnings(health.critical_warning))
+    object["warnings"].push_back(warning.name);
   object.update({
       {"critical_warning", health.critical_warning},
       {"percentage_used", health.percentage_used},
@@ -214,6 +226,7 @@ Document state_json(const Snapshot& snapshot) {
       {"version", TENURE_VERSION},
       {"pid", ::getpid()},
       {"uptime_seconds", to_seconds(cache.uptime)},
+      {"control", snapshot.control},
       {"nbd", snapshot.nbd_addresses},
       {"metrics", or_null(snapshot.metrics_address)},
       {"cache", snapshot.cache_device},

@@ -1,4 +1,5 @@
 #include "daemon/front_ends/block_request.h"
+#include "daemon/front_ends/recorder.h"
 
 namespace tenure {
 namespace {
@@ -30,10 +31,15 @@ Task<Status> begin_request(Cache& cache, const BlockRequest& request) {
 
 Task<Status> execute(Loop& loop, Cache& cache, FrontEndStats& stats, BlockRequest request) {
   const Instant start = loop.now();
+  if (stats.tap != nullptr) stats.tap->note({start, request.extent, request.volume, request.kind});
   ++stats.requests_in_flight;
   Status status = co_await begin_request(cache, request);
   --stats.requests_in_flight;
-  stats.latencies[raw(request.kind)].record(loop.now() - start);
+  const Duration took = loop.now() - start;
+  stats.latencies[raw(request.kind)].record(took);
+  AnsweredRequests& answered = stats.by_volume[raw(request.volume) % kMaxVolumes];
+  ++answered.count;
+  answered.time += took;
   co_return status;
 }
 

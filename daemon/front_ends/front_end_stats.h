@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <string_view>
 
+#include "base/block_key.h"
 #include "base/units.h"
 
 namespace tenure {
@@ -30,6 +31,14 @@ struct RequestLatencies {
   Duration sum{0};
 };
 
+/// A volume's requests of all kinds, and the time that they took together.
+struct AnsweredRequests {
+  uint64_t count = 0;
+  Duration time{0};
+};
+
+struct TraceTap;
+
 /// What the NBD and ublk front ends count together on one thread.
 struct FrontEndStats {
   FrontEndStats& operator+=(const FrontEndStats& other) {
@@ -37,6 +46,10 @@ struct FrontEndStats {
       latencies[kind].sum += other.latencies[kind].sum;
       for (size_t i = 0; i < latencies[kind].counts.size(); ++i)
         latencies[kind].counts[i] += other.latencies[kind].counts[i];
+    }
+    for (size_t i = 0; i < by_volume.size(); ++i) {
+      by_volume[i].count += other.by_volume[i].count;
+      by_volume[i].time += other.by_volume[i].time;
     }
     requests_in_flight += other.requests_in_flight;
     connections_open += other.connections_open;
@@ -46,6 +59,12 @@ struct FrontEndStats {
     return *this;
   }
 
+  [[nodiscard]] const AnsweredRequests& of(VolumeId volume) const {
+    return by_volume[raw(volume) % kMaxVolumes];
+  }
+
+  std::array<AnsweredRequests, kMaxVolumes> by_volume{};
+  TraceTap* tap = nullptr;  ///< While `tenure record` runs.
   /// By RequestKind: from when a request has arrived whole until the cache has answered.
   std::array<RequestLatencies, kRequestKindNames.size()> latencies{};
   uint64_t requests_in_flight = 0;

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <filesystem>
+#include "daemon/host/known_disks.h"
 
 namespace tenure {
 namespace {
@@ -95,7 +96,7 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAcce
   members_ = loop.run(find_members(std::move(given))).or_throw();
   const TimedDevice::Limits limits{disk_time_limit(settings), kDiskBuffers};
   for (const BackingSetting& backing : settings.backings) {
-    Disk& disk = disks_.emplace_back(backing.name, open_device(loop, backing.location, options));
+    Disk& disk = disks_.emplace_back(backing.name, open_disk(loop, settings, backing, options));
     disk.timed = std::make_unique<TimedDevice>(loop, *disk.device, limits);
   }
 }

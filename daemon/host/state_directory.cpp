@@ -123,8 +123,7 @@ struct StateDirectory::OpenRecord {
 };
 
 StateDirectory::StateDirectory(EventLoop& loop, const std::filesystem::path& path, Use use)
-    : loop_(loop),
-      path_(std::filesystem::absolute(path.empty() ? default_state_directory() : path)) {
+    : loop_(loop), path_(locate(path)) {
   if (use == Use::kOnlyRead) return;
   Status status = create_folder_durably(path_);
   if (status.ok() && ::faccessat(AT_FDCWD, path_.c_str(), R_OK | W_OK | X_OK, AT_EACCESS) != 0) {
@@ -134,6 +133,14 @@ StateDirectory::StateDirectory(EventLoop& loop, const std::filesystem::path& pat
 }
 
 StateDirectory::~StateDirectory() = default;
+
+std::filesystem::path StateDirectory::locate(const std::filesystem::path& path) {
+  return std::filesystem::absolute(path.empty() ? default_state_directory() : path);
+}
+
+Status StateDirectory::replace_file(const std::filesystem::path& file, std::string_view text) {
+  return replace_record(file, text);
+}
 
 bool StateDirectory::is_volatile() const {
   struct statfs filesystem{};

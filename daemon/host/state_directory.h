@@ -22,6 +22,11 @@ class StateDirectory : public FileLedger {
   StateDirectory(EventLoop& loop, const std::filesystem::path& path, Use use = Use::kWrite);
   ~StateDirectory() override;
 
+  /// The folder that the constructor takes for `path`.
+  static std::filesystem::path locate(const std::filesystem::path& path);
+  /// Atomically and durably. It blocks.
+  static Status replace_file(const std::filesystem::path& file, std::string_view text);
+
   [[nodiscard]] const std::filesystem::path& path() const { return path_; }
   /// Whether a reboot would empty it.
   [[nodiscard]] bool is_volatile() const;

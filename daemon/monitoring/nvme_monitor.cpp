@@ -1,6 +1,8 @@
 #include "daemon/monitoring/nvme_monitor.h"
 
+#include <utility>
 #include "base/log.h"
+#include "daemon/monitoring/drive_warnings.h"
 
 namespace tenure {
 
@@ -25,14 +27,15 @@ std::optional<NvmeReading> NvmeMonitor::latest() const {
 void NvmeMonitor::take_reading() {
   const std::optional<NvmeReading> before = latest();
   Result<NvmeHealth> health = drive_->read_health();
-  NvmeReading reading{drive_->identity()};
+  NvmeReading reading{.identity = drive_->identity(),
+                      .last_warnings = before ? before->last_warnings : uint8_t{0}};
   if (health.ok()) {
     reading.health = *health;
-    const uint8_t known = before && before->health ? before->health->critical_warning : 0;
-    if ((health->critical_warning & ~known) != 0) {
-      log_warning(
-          "the SSD reports the critical warning {:#04x}; run 'tenure flush' and plan to replace it",
-          health->critical_warning);
+    const uint8_t known = std::exchange(reading.last_warnings, health->critical_warning);
+    for (const DriveWarning& warning :
+         drive_warnings(static_cast<uint8_t>(reading.last_warnings & ~known))) {
+      log_warning("the SSD with serial number {} {}; {}", reading.identity.serial, warning.symptom,
+                  warning.advice);
     }
   } else if (!before || before->health) {
     log_warning("{}", health.status().message());

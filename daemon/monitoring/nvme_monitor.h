@@ -14,6 +14,7 @@ namespace tenure {
 struct NvmeReading {
   NvmeIdentity identity;
   std::optional<NvmeHealth> health;  ///< Absent if the last attempt failed.
+  uint8_t last_warnings = 0;         ///< The critical warnings of the last attempt that did not.
 };
 
 /// Reads a drive's logs on a thread of its own, since a sick drive may take seconds to answer.

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "base/text.h"
+#include "daemon/monitoring/drive_warnings.h"
 
 namespace tenure {
 namespace {
@@ -56,15 +57,17 @@ void add_dirty_data_problems(Condition& condition, const VolumeTrouble& trouble,
   }
 }
 
-void add_drive_problems(Condition& condition, const std::string& subject,
-                        const DriveReading& drive) {
+void add_drive_problems(Condition& condition, const std::string& subject, const DriveReading& drive,
+                        bool suspect) {
   if (drive.stall >= TimedDevice::kLongWait)
     add_problem(condition, Health::kDegraded, "{} has not answered for {:.0f} s.", subject,
                 to_seconds(drive.stall));
-  if (drive.nvme && drive.nvme->health && drive.nvme->health->critical_warning != 0) {
-    add_problem(condition, Health::kDegraded,
-                "{} warns of failure (SMART {:#04x}); switch to write-through and replace it.",
-                subject, drive.nvme->health->critical_warning);
+  for (const DriveWarning& warning :
+       drive_warnings(drive.nvme ? drive.nvme->last_warnings : uint8_t{0})) {
+    add_problem(condition, Health::kDegraded, "{} {} (SMART: {}){}; {}.", subject, warning.symptom,
+                warning.name,
+                suspect && warning.endangers_data ? ", so it takes no dirty data" : "",
+                warning.advice);
   }
 }
 
@@ -90,7 +93,7 @@ void add_ssd_problems(Condition& condition, const Snapshot& snapshot) {
                   errors == 1 ? "" : "s");
     }
     if (const auto drive = snapshot.drives.find(ssd.name); drive != snapshot.drives.end())
-      add_drive_problems(condition, subject, drive->second);
+      add_drive_problems(condition, subject, drive->second, is_suspect(snapshot, ssd.member));
   }
 }
 

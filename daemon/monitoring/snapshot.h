@@ -34,6 +34,7 @@ struct Snapshot {
   std::map<std::string, DriveReading> drives;  ///< By the name of the SSD, for those that are open.
   Duration state_stall{0};  ///< For how long the state directory has not answered.
   FrontEndStats front_ends;
+  std::string control;
   std::vector<std::string> nbd_addresses;
   std::optional<std::string> metrics_address;
   std::map<VolumeId, std::string> block_devices;

@@ -80,7 +80,7 @@ Instant VolumeDestager::next_pass() const {
 
 bool VolumeDestager::is_pass_due() const {
   return passes_wanted_ > passes_begun_ || context_.mode != Mode::kWriteBack || flash_.failed() ||
-         context_.loop.now() >= next_pass();
+         context_.flash_is_suspect || context_.loop.now() >= next_pass();
 }
 
 bool VolumeDestager::has_own_work() const {

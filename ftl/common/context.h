@@ -76,7 +76,8 @@ struct Context {
   Instant last_tick;
   Mode mode;
   bool stopping = false;
-  size_t intent_marks = 0;  ///< Of all volumes.
+  bool flash_is_suspect = false;  ///< It takes no dirty data, whatever the mode.
+  size_t intent_marks = 0;        ///< Of all volumes.
   ComplaintLimit complaints;
   WriteBudget budget;
   std::unique_ptr<Policy> policy;

@@ -13,8 +13,9 @@ VolumeCounters& VolumeCounters::operator+=(const VolumeCounters& more) {
         &C::block_writes, &C::disk_errors, &C::client_errors}) {
     this->*count += more.*count;
   }
-  for (const auto bytes : {&C::read_bytes, &C::read_hit_bytes, &C::written_bytes,
-                           &C::disk_read_bytes, &C::disk_written_bytes, &C::destaged_bytes}) {
+  for (const auto bytes :
+       {&C::read_bytes, &C::read_hit_bytes, &C::written_bytes, &C::disk_read_bytes,
+        &C::disk_written_bytes, &C::destaged_bytes, &C::stored_bytes}) {
     this->*bytes += more.*bytes;
   }
   return *this;

@@ -20,9 +20,9 @@ enum class WriteCause : uint8_t { kFill, kClientWrite, kCopyForward, kMetadata }
 inline constexpr std::array<std::string_view, 4> kWriteCauseNames = {"fill", "client_write",
                                                                      "copy_forward", "metadata"};
 
-enum class ContainerState : uint8_t { kFree, kOpen, kSealed, kReclaiming };
-inline constexpr std::array<std::string_view, 4> kContainerStateNames = {"free", "open", "sealed",
-                                                                         "reclaiming"};
+enum class ContainerState : uint8_t { kFree, kOpen, kSealed, kReclaiming, kRetired };
+inline constexpr std::array<std::string_view, 5> kContainerStateNames = {"free", "open", "sealed",
+                                                                         "reclaiming", "retired"};
 
 /// Counts since the start of the process.
 struct VolumeCounters {
@@ -39,6 +39,7 @@ struct VolumeCounters {
   Bytes disk_read_bytes;
   Bytes disk_written_bytes;  ///< Destage too.
   Bytes destaged_bytes;
+  Bytes stored_bytes;  ///< Given room on flash, by copy-forward too.
   uint64_t disk_errors = 0;
   uint64_t client_errors = 0;
 
@@ -70,6 +71,7 @@ struct VolumeStats {
   VolumeCounters counters;
   DiskUsage disk;  ///< Since the cache has opened.
   DiskWork disk_work_of_start;
+  Geometry geometry;
 };
 
 /// Counts since the start of the process.

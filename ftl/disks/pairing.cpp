@@ -40,8 +40,16 @@ Status check_disks(const std::vector<Backing>& disks) {
                 fmt::format("two disks are named \"{}\": give each a name of its own", disk->name)};
       }
       if (earlier->device->info().identity == disk->device->info().identity) {
-        return {EINVAL, fmt::format("{} and {} are the same disk: give it once",
-                                    earlier->device->info().name, disk->device->info().name)};
+        const DeviceInfo& first = earlier->device->info();
+        const DeviceInfo& second = disk->device->info();
+        if (first.own_identity != second.own_identity) {
+          return {EINVAL, fmt::format("the record of {} fits both {} and {}: start once with only "
+                                      "the disk that it is of",
+                                      first.identity, first.name, second.name)};
+        }
+        return {EINVAL, fmt::format("{} and {} are the same disk: give it once. If they are two "
+                                    "with one serial number, add --by-address {}",
+                                    first.name, second.name, disk->name)};
       }
     }
   }

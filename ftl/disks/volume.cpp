@@ -32,6 +32,8 @@ VolumeRecord Volume::record() const {
 }
 
 VolumeStats Volume::stats() const {
+  Geometry geometry = disk_->info().geometry;
+  geometry.sector = record_.sector_size;
   return {.id = id(),
           .name = name(),
           .device = disk_->info().name,
@@ -41,13 +43,17 @@ VolumeStats Volume::stats() const {
           .cached = blocks_to_bytes(flash_.failed() ? dirty_blocks : cached_blocks),
           .dirty = blocks_to_bytes(dirty_blocks),
           .flush_failed = lost_client_writes(),
-          .counters = counters};
+          .counters = counters,
+          .geometry = geometry};
 }
 
 void Volume::rebind(const std::string& name) {
   record_.name = name;
   record_.identity = disk_->info().identity;
   record_.size = usable_size(disk_->info());
+  if (const Geometry& wanted = disk_->info().geometry;
+      wanted.overrides_cache || record_.sector_size == 0_B)
+    record_.sector_size = wanted.sector;
   record_.fingerprint.reset();
   intents.reset(record_.size);
   journal_.append(record());
@@ -136,8 +142,8 @@ Task<Status> Volume::update_ledger() {
 }
 
 bool Volume::accepts_dirty() const {
-  return context_.mode == Mode::kWriteBack && !closing && !flash_.failed() && in_ledger_ &&
-         in_ledger_->may_be_dirty;
+  return context_.mode == Mode::kWriteBack && !closing && !flash_.failed() &&
+         !context_.flash_is_suspect && in_ledger_ && in_ledger_->may_be_dirty;
 }
 
 }  // namespace tenure

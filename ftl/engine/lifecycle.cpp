@@ -82,8 +82,7 @@ Task<Status> bind_volume(Engine& engine, const Binding& binding) {
 
 Task<Status> begin_log(Engine& engine) {
   // First, because zones that are still open may keep the log from opening its own.
-  if (engine.flash.zoned())
-    TENURE_CO_TRY(engine.containers.close_recovered_zones(Containers::EmptyZones::kKeep));
+  if (engine.flash.zoned()) TENURE_CO_TRY(engine.containers.close_recovered_zones());
   co_return co_await engine.journal.begin();
 }
 
@@ -94,9 +93,8 @@ Task<Status> commit_recovery(Engine& engine, const LogImage& image) {
                 image.repaired_pages, image.lost_pages);
     TENURE_CO_TRY(engine.checkpointer.rewrite_everything());
   }
-  // Again, to reset the zones that hold nothing now.
-  if (engine.flash.zoned())
-    TENURE_CO_TRY(engine.containers.close_recovered_zones(Containers::EmptyZones::kReset));
+
+  if (engine.flash.zoned()) TENURE_CO_TRY(engine.containers.reset_empty_zones());
   co_return Status();
 }
 

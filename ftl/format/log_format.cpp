@@ -14,6 +14,8 @@ constexpr uint32_t kUnflushedDataFlag = 2;
 constexpr size_t kRunHeadSize = 6;
 constexpr size_t kPutEntrySize = 12;
 constexpr size_t kIntentMapSize = kIntentRegions / 8;
+constexpr unsigned kHasFingerprint = 1;
+constexpr unsigned kHasLargeSectors = 2;
 // Far beyond any real log, and low enough that no sum of page numbers or epochs wraps.
 constexpr uint64_t kMaxPageNumber = uint64_t{1} << 62U;
 
@@ -109,7 +111,8 @@ bool PayloadBuilder::add(const VolumeRecord& record) {
   const Fingerprint fingerprint = record.fingerprint.value_or(Fingerprint());
   out->put(raw(record.id));
   out->put(record.size.count);
-  out->put(static_cast<uint8_t>(record.fingerprint.has_value()));
+  out->put(static_cast<uint8_t>((record.fingerprint ? kHasFingerprint : 0U) |
+                                (record.sector_size == 4_KiB ? kHasLargeSectors : 0U)));
   out->put(fingerprint.checksum);
   out->put(fingerprint.change_stamp);
   out->put_text(record.name);
@@ -249,9 +252,10 @@ VolumeRecord PayloadParser::parse_volume(bool has_evidence) {
   VolumeRecord volume;
   volume.id = parse_volume_id();
   volume.size = Bytes{in_.get<uint64_t>()};
-  const bool has_fingerprint = in_.get<uint8_t>() != 0;
+  const auto flags = in_.get<uint8_t>();
+  volume.sector_size = (flags & kHasLargeSectors) != 0 ? 4_KiB : 512_B;
   const Fingerprint fingerprint{in_.get<uint32_t>(), in_.get<uint64_t>()};
-  if (has_fingerprint) volume.fingerprint = fingerprint;
+  if ((flags & kHasFingerprint) != 0) volume.fingerprint = fingerprint;
   volume.name = in_.get_text();
   volume.identity = in_.get_text();
   const std::span<const std::byte> map = in_.get_bytes(kIntentMapSize);

@@ -97,6 +97,7 @@ struct VolumeRecord {
   std::optional<Fingerprint> fingerprint;
   std::bitset<kIntentRegions> intents;
   std::vector<std::byte> evidence;  ///< For recognising the disk. At most kMaxEvidenceSize bytes.
+  Bytes sector_size;  ///< What clients are told: 512 or 4096, and 0 until it is first bound.
 };
 
 struct UnbindRecord {

@@ -106,6 +106,13 @@ Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
   return superblock;
 }
 
+Status with_advice_on_zones(const Status& status) {
+  if (status.code() != kWornZone) return status;
+  return {kWornZone, status.message() +
+                         ", and the cache's metadata would lie there: map the other zones with "
+                         "dm-linear, and format that"};
+}
+
 Task<Status> erase_cache(Device& flash, Layout layout) {
   TENURE_CO_TRY(erase_superblock(flash));
   if (!flash.info().zones) {
@@ -114,7 +121,10 @@ Task<Status> erase_cache(Device& flash, Layout layout) {
   }
   for (Bytes at = layout.container_stride; at < layout.device_size();
        at += layout.container_stride) {
-    TENURE_CO_TRY(flash.reset_zone(Offset{} + at));
+    const Status reset = co_await flash.reset_zone(Offset{} + at);
+    const bool can_do_without =
+        reset.code() == kWornZone && Offset{} + at >= layout.container_offset(ContainerId{});
+    if (!reset.ok() && !can_do_without) co_return with_advice_on_zones(reset);
   }
   co_return Status();
 }
@@ -125,7 +135,8 @@ Task<Status> erase_superblock(Device& flash) {
   const AlignedBuffer zeroes(kSuperblockCopies * kBlockSize);
   Task<Status> erase =
       flash.info().zones ? flash.reset_zone(Offset{}) : flash.write(Offset{}, zeroes.span());
-  TENURE_CO_TRY(std::move(erase));
+  const Status erased = co_await erase;
+  if (!erased.ok()) co_return with_advice_on_zones(erased);
   co_return co_await flash.flush();
 }
 

@@ -114,6 +114,12 @@ Task<Status> Shard::set_mode(Mode mode) {
   co_return status;
 }
 
+void Shard::set_suspect(bool suspect) {
+  if (std::exchange(engine_->context.flash_is_suspect, suspect) == suspect) return;
+  engine_->destager.wake();
+  engine_->context.progress.notify_all();
+}
+
 WriteBudget& Shard::budget() {
   engine_->context.tick();
   return engine_->context.budget;

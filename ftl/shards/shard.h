@@ -51,6 +51,7 @@ class Shard {
   /// Calls `agree` at most once, when its dirty data is written out, and detaches if all agree.
   Task<DetachReport> detach(VolumeId id, bool force, Agreement agree);
   Task<Status> set_mode(Mode mode);
+  void set_suspect(bool suspect);
   /// Up to date with the time that has passed.
   WriteBudget& budget();
   [[nodiscard]] Bytes lifetime_written() const;

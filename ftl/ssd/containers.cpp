@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <limits>
+#include "base/log.h"
 
 namespace tenure {
 namespace {
@@ -18,6 +19,7 @@ Containers::Containers(Context& context, Flash& flash, Journal& journal, const L
       flash_(flash),
       journal_(journal),
       table_(image.containers.size()),
+      may_resume_(image.last.stopped && image.lost_pages == 0),
       open_zone_room_(zones_for_data(flash.device().info())),
       changed_(context.loop) {
   counts_[raw(ContainerState::kFree)] = static_cast<uint32_t>(table_.size());
@@ -36,37 +38,84 @@ ContainerRecord Containers::record(ContainerId id) const {
 }
 
 std::vector<ContainerId> Containers::sort_recovered() {
-  std::vector<ContainerId> sealed;
+  std::vector<ContainerId> in_use;
   for (uint32_t i = 0; i < table_.size(); ++i) {
-    if (table_[i].used == 0) {
+    if (table_[i].state == ContainerState::kRetired) continue;
+    if (table_[i].state == ContainerState::kOpen) {
+      in_use.push_back(ContainerId{i});
+    } else if (table_[i].used == 0) {
       if (table_[i].written > 0) count_erasure(table_[i]);  // Recovery has emptied it.
       erased_free_.emplace(table_[i].erase_count, ContainerId{i});
     } else {
       set_state(ContainerId{i}, ContainerState::kSealed);
-      sealed.push_back(ContainerId{i});
+      in_use.push_back(ContainerId{i});
     }
   }
-  std::ranges::stable_sort(sealed, {}, [this](ContainerId id) { return (*this)[id].sequence; });
-  return sealed;
+  std::ranges::stable_sort(in_use, {}, [this](ContainerId id) { return (*this)[id].sequence; });
+  return in_use;
 }
 
-Task<Status> Containers::close_recovered_zones(EmptyZones empty) {
+Task<Status> Containers::close_recovered_zones() {
   Device& device = flash_.device();
   for (uint32_t i = 0; i < table_.size(); ++i) {
     const Offset zone = context_.layout.container_offset(ContainerId{i});
     Result<Bytes> fill = co_await device.zone_fill(zone);
-    if (!fill.ok()) co_return fill.status();
-    if (fill->count > 0 && table_[i].used == 0 && empty == EmptyZones::kReset) {
-      TENURE_CO_TRY(device.reset_zone(zone));
-    } else if (fill->count > 0 && *fill < context_.layout.container_size) {
-      TENURE_CO_TRY(device.finish_zone(zone));
+    Status status = fill.status();
+    if (status.ok() && fill->count > 0 && *fill < context_.layout.container_size &&
+        !try_resume(ContainerId{i}, *fill)) {
+      status = co_await device.finish_zone(zone);
+    }
+    if (!status.ok() && status.code() != kWornZone) co_return status;
+  }
+  co_return Status();
+}
+
+// Streams take these before any other, so no more zones are ever open than there are streams.
+bool Containers::try_resume(ContainerId id, Bytes fill) {
+  Container& container = (*this)[id];
+  const auto slots = static_cast<uint32_t>(fill.count / kBlockSize);
+  if (!may_resume_ || fill.count % kBlockSize != 0 || container.written > slots ||
+      left_open_.size() >= context_.shape.max_streams || open_zone_room_ == 0) {
+    return false;
+  }
+  set_state(id, ContainerState::kOpen);
+  container.written = container.logged = slots;
+  --open_zone_room_;
+  left_open_.push_back(id);
+  return true;
+}
+
+Task<Status> Containers::reset_empty_zones() {
+  Device& device = flash_.device();
+  for (uint32_t i = 0; i < table_.size(); ++i) {
+    if (table_[i].used > 0 || table_[i].state == ContainerState::kOpen) continue;
+    const Offset zone = context_.layout.container_offset(ContainerId{i});
+    Result<Bytes> fill = co_await device.zone_fill(zone);
+    Status status = fill.status();
+    if (status.ok() && fill->count > 0) status = co_await device.reset_zone(zone);
+    if (status.code() == kWornZone) {
+      retire(ContainerId{i}, status);
+    } else if (!status.ok()) {
+      co_return status;
     }
   }
   co_return Status();
 }
 
+void Containers::retire(ContainerId id, const Status& cause) {
+  if (context_.may_complain()) log_warning("{}, so the cache does without it", cause.message());
+  set_state(id, ContainerState::kRetired);
+  context_.collector_work.notify_one();
+}
+
 ContainerId Containers::open(Stream stream) {
   ContainerId id{};
+  if (!left_open_.empty()) {
+    id = left_open_.back();
+    left_open_.pop_back();
+    (*this)[id].stream = stream;
+    return id;
+  }
   if (erased_free_.empty()) {
     TENURE_CHECK(!unerased_free_.empty());
     id = unerased_free_.front();
@@ -81,13 +130,15 @@ ContainerId Containers::open(Stream stream) {
   container.stream = stream;
   container.written = 0;
   container.logged = 0;
+  container.forgone = 0;
   container.opened_in_page = journal_.open_page();
   journal_.append(record(id));
   return id;
 }
 
 bool Containers::request_free(bool for_copy_forward) {
-  if (count(ContainerState::kFree) > (for_copy_forward ? 0 : kSpare)) return true;
+  if (!left_open_.empty() || count(ContainerState::kFree) > (for_copy_forward ? 0 : kSpare))
+    return true;
   if (!for_copy_forward) {
     in_demand_ = true;
     context_.collector_work.notify_one();
@@ -131,9 +182,14 @@ Task<> Containers::erase(ContainerId id) {
   while (status.ok() && container.readers > 0) co_await changed_.wait();
   const Extent extent{context_.layout.container_offset(id), context_.layout.container_size};
   if (status.ok()) status = co_await flash_.erase(extent);
-  container.erased = status.ok();
+  // If a stream has taken a worn zone meanwhile, its first write finds that out.
+  container.erased = status.ok() || status.code() == kWornZone;
   if (container.erased && std::erase(unerased_free_, id) > 0) {
-    erased_free_.emplace(container.erase_count, id);
+    if (status.ok()) {
+      erased_free_.emplace(container.erase_count, id);
+    } else {
+      retire(id, status);
+    }
   }
   --erasures_under_way_;
   changed_.notify_all();
@@ -158,7 +214,7 @@ Task<> Containers::wait_to_write(Slot slot) {
 
 void Containers::note_written(ContainerId id, uint32_t slots) {
   (*this)[id].written += slots;
-  if ((*this)[id].written == context_.shape.slots_per_container) ++open_zone_room_;
+  if (fills(id, (*this)[id].written)) ++open_zone_room_;
   changed_.notify_all();
 }
 

@@ -30,6 +30,7 @@ struct Container {
   uint32_t dirty = 0;    ///< Current copies that are dirty.
   uint32_t written = 0;  ///< Slots appended to the device since it was opened.
   uint32_t logged = 0;   ///< Of those, the ones that have left their write buffer.
+  uint32_t forgone = 0;  ///< Slots at its end that stay empty, because its zone wore out.
   uint32_t readers = 0;
   uint32_t dirty_volumes = 0;  ///< Two volumes share each bit.
   ContainerState state = ContainerState::kFree;
@@ -37,7 +38,8 @@ struct Container {
   bool erased = true;  ///< False while its last contents may still be needed or read.
 };
 
-/// The life of the data containers: free, open, sealed, reclaiming, and free again.
+/// The life of the data containers: free, open, sealed, reclaiming, and free again. One whose zone
+/// has worn out is retired once it is empty. The log has no record of that, since the drive has.
 ///
 /// An emptied container can be opened and filled in RAM at once. Its first write waits until the
 /// log no longer points into it and its last reader has gone, so no request waits for those.
@@ -58,14 +60,17 @@ class Containers {
   /// Erasures begin once the log is durable up to here. The appender sees to that.
   [[nodiscard]] LogPosition last_release() const { return last_release_; }
 
-  /// After recovery: frees the empty containers, and returns the others, sealed, oldest first.
+  /// After recovery: frees the empty containers, and returns those that are sealed or still
+  /// open, oldest first.
   std::vector<ContainerId> sort_recovered();
-  /// Zones that the last run left open would count against the device's limit for ever. Reset
-  /// the empty ones only once the log says that they are: a later start may read more of it.
-  enum class EmptyZones : uint8_t { kKeep, kReset };
-  Task<Status> close_recovered_zones(EmptyZones empty);
+  /// Zones that the last run left open count against the device's limit. After a clean stop the
+  /// streams go on in them, and otherwise they are finished. Call it before the log is written.
+  Task<Status> close_recovered_zones();
+  /// Call it only once the log says that they are empty: a later start may read more of it.
+  Task<Status> reset_empty_zones();
 
-  /// Takes the least worn free container. Requires one.
+  /// Takes a container that the last run left open, or else the least worn free one. Requires one.
+  /// Its next slot is the one after those `written`.
   ContainerId open(Stream stream);
   /// Whether open() can be called, by copy-forward or by others. If not, others signal the
   /// collector.
@@ -76,6 +81,10 @@ class Containers {
   /// Makes a container a candidate for reclaim. All its blocks must be logged.
   void seal(ContainerId id);
   void set_state(ContainerId id, ContainerState state);
+  /// Whether `slots` are all that the container takes.
+  [[nodiscard]] bool fills(ContainerId id, uint32_t slots) const {
+    return slots + table_[raw(id)].forgone == context_.shape.slots_per_container;
+  }
   /// Frees an empty container, and erases it in the background.
   void release(ContainerId id);
 
@@ -91,6 +100,8 @@ class Containers {
   using ByWear = std::pair<uint32_t, ContainerId>;
 
   void count_erasure(Container& container);
+  bool try_resume(ContainerId id, Bytes fill);
+  void retire(ContainerId id, const Status& cause);
   Task<> erase(ContainerId id);
 
   Context& context_;
@@ -100,6 +111,8 @@ class Containers {
   std::array<uint32_t, kContainerStateNames.size()> counts_{};
   std::priority_queue<ByWear, std::vector<ByWear>, std::greater<>> erased_free_;
   std::vector<ContainerId> unerased_free_;  // Oldest first.
+  std::vector<ContainerId> left_open_;      // By the last run, and not yet taken by a stream.
+  bool may_resume_;
   LogPosition last_release_{};
   uint64_t next_sequence_ = 1;
   uint64_t total_erasures_ = 0;

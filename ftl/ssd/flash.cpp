@@ -25,7 +25,7 @@ Task<Status> Flash::read(Offset offset, std::span<std::byte> data) {
     failed_reads_in_a_row_ = 0;
   } else {
     ++counters.io_errors;
-    if (++failed_reads_in_a_row_ >= kDeadAfter) fail(status);
+    if (status.code() != kWornZone && ++failed_reads_in_a_row_ >= kDeadAfter) fail(status);
   }
   co_return status;
 }
@@ -62,7 +62,8 @@ Task<Status> Flash::erase(Extent container) {
   if (failed()) co_return failure_;
   if (zoned()) {
     const Status reset = note(co_await device_.reset_zone(container.offset));
-    if (reset.ok()) counters.trimmed += container.length;
+    if (!reset.ok()) co_return reset;
+    counters.trimmed += container.length;
   } else if (trim_) {
     const Status trimmed = co_await device_.discard(container);
     if (trimmed.ok()) {
@@ -75,6 +76,7 @@ Task<Status> Flash::erase(Extent container) {
 }
 
 Status Flash::note(const Status& status) {
+  if (status.code() == kWornZone && !failed()) return status;
   if (!status.ok()) {
     ++counters.io_errors;
     fail(status);

@@ -12,7 +12,8 @@ namespace tenure {
 /// The cache device, with its counters and its health.
 ///
 /// The first write, flush or zone command that fails takes it out of service for the rest of the
-/// process: nothing more is written, and only dirty blocks are still read.
+/// process: nothing more is written, and only dirty blocks are still read. The exception is
+/// kWornZone, which is left to the caller.
 class Flash {
  public:
   Flash(Loop& loop, Device& device, bool trim, std::function<void()> on_failure);

@@ -129,7 +129,8 @@ bool Appender::prepare(Stream stream, bool may_take_spare) {
   }
   if (!state.next) {
     if (!containers_.request_free(may_take_spare)) return false;
-    state.next = context_.shape.first_slot(containers_.open(stream));
+    const ContainerId id = containers_.open(stream);
+    state.next = context_.shape.first_slot(id) + containers_[id].written;
     context_.collector_work.notify_one();
   }
   state.buffer = free_.back();
@@ -154,10 +155,11 @@ Task<> Appender::write(uint32_t number) {
   co_await containers_.wait_to_write(buffer.first);
   buffer.started = true;
   log_early(number);
-  const Status status = co_await flash_.append(
+  Status status = co_await flash_.append(
       context_.layout.slot_offset(buffer.first),
       memory_.span().subspan(position_of(number, buffer.first), buffer.count * kBlockSize),
       containers_[context_.shape.container_of(buffer.first)].stream);
+  if (status.code() == kWornZone) status = abandon_zone(buffer, status);
   if (buffer.awaited_by_commit) journal_.data_written(*buffer.awaited_by_commit);
   if (!status.ok()) co_return;  // The buffer stays, and destage takes dirty blocks from it.
 
@@ -169,6 +171,25 @@ Task<> Appender::write(uint32_t number) {
   buffer.flush = flash_.next_flush();
   written_.push_back(number);
   wake();
+}
+
+// Clean blocks are dropped, and the stream moves on. Dirty ones may be in the log already, in place
+// of their older copies, so that commit must never end.
+Status Appender::abandon_zone(const Buffer& buffer, const Status& cause) {
+  if (buffer.dirty) flash_.fail(cause);
+  if (flash_.failed()) return flash_.failure();
+  for (Slot slot = buffer.first; slot < buffer.first + buffer.count; slot = slot + 1) {
+    if (catalog_[slot].used()) catalog_.drop(slot, Departure::kDropped);
+  }
+  const ContainerId id = context_.shape.container_of(buffer.first);
+  StreamState& stream = streams_[raw(containers_[id].stream)];
+  if (stream.next && context_.shape.container_of(*stream.next) == id) {
+    const uint32_t slots = context_.shape.slots_per_container;
+    containers_[id].forgone = slots - raw(*stream.next) % slots;
+    stream.next.reset();
+    if (stream.buffer) submit(stream);
+  }
+  return {};
 }
 
 // Two kinds of buffer wait: those bound for an emptied container, until the log is committed, and
@@ -275,7 +296,7 @@ void Appender::retire(uint32_t number) {
 
   const ContainerId id = context_.shape.container_of(buffer.first);
   containers_[id].logged += buffer.count;
-  if (containers_[id].logged == context_.shape.slots_per_container) containers_.seal(id);
+  if (containers_.fills(id, containers_[id].logged)) containers_.seal(id);
 }
 
 void Appender::hurry(uint32_t number) {

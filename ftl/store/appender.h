@@ -100,6 +100,7 @@ class Appender {
   void submit(StreamState& stream);
   void hurry(uint32_t number);
   Task<> write(uint32_t number);
+  Status abandon_zone(const Buffer& buffer, const Status& cause);
   void log_blocks(Buffer& buffer, bool unflushed);
   void log_early(uint32_t number);
   void retire(uint32_t number);

@@ -11,7 +11,7 @@ void Catalog::count_recovered() {
     if (!index_[slot].used()) continue;
     Container& container = containers_[context_.shape.container_of(slot)];
     ++container.used;
-    container.written = context_.shape.slots_per_container;
+    container.written = raw(slot) % context_.shape.slots_per_container + 1;
     ++volumes_.of(index_[slot].key()).cached_blocks;
     if (!index_[slot].dirty) continue;
     count_dirty(slot, 1);
@@ -27,7 +27,7 @@ void Catalog::introduce_to_policy() {
       if (index_[slot].used())
         context_.policy->placed(slot, index_[slot].key(), {}, Arrival::kRecovered);
     }
-    context_.policy->sealed(id, Stream{});
+    if (containers_[id].state == ContainerState::kSealed) context_.policy->sealed(id, Stream{});
   }
   policy_knows_ = true;
 }
@@ -72,6 +72,7 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
 
   if (!index_[copy.slot].used()) {
     index_.insert(copy.slot, copy.key);
+    volumes_.of(copy.key).counters.stored_bytes += blocks_to_bytes(1);
     ++containers_[context_.shape.container_of(copy.slot)].used;
   }
   BlockIndex::Entry& entry = index_[copy.slot];

@@ -167,6 +167,8 @@ tests:
       - {series: 'tenure_nvme_endurance_used_ratio{instance="a"}', values: '0.93x9'}
       - {series: 'tenure_nvme_endurance_used_ratio{instance="well"}', values: '0.89x9'}
       - {series: 'tenure_nvme_critical_warning{instance="a"}', values: '4x9'}
+      - {series: 'tenure_nvme_critical_warning{instance="hot"}', values: '2x9'}
+      - {series: 'tenure_nvme_critical_warning{instance="odd"}', values: '32x9'}
       - {series: 'tenure_nvme_critical_warning{instance="well"}', values: '0x9'}
       - {series: 'tenure_nvme_available_spare_ratio{instance="b"}', values: '0.05x9'}
       - {series: 'tenure_nvme_available_spare_threshold_ratio{instance="b"}', values: '0.1x9'}
@@ -184,13 +186,25 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations:
-              summary: The SSD of a warns of failure; switch to write-through and replace it.
+              summary: The SSD of a warns of failure; replace it.
           - exp_labels: {severity: critical, instance: b}
             exp_annotations:
-              summary: The SSD of b warns of failure; switch to write-through and replace it.
+              summary: The SSD of b warns of failure; replace it.
       - eval_time: 8m
         alertname: TenureSsdMediaErrors
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations:
               summary: The SSD of a reports new media errors.
+      - eval_time: 8m
+        alertname: TenureSsdTemperature
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: hot}
+            exp_annotations:
+              summary: The SSD of hot is too hot or too cold; check its cooling.
+      - eval_time: 8m
+        alertname: TenureSsdOtherWarning
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: odd}
+            exp_annotations:
+              summary: The SSD of odd gives a warning; see tenure status.

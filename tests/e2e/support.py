@@ -199,6 +199,7 @@ class Case(unittest.TestCase):
         self.addCleanup(folder.cleanup)
         self.folder = pathlib.Path(folder.name)
         self.env = {**os.environ, "STATE_DIRECTORY": str(self.path("state"))}
+        self.env["TENURE_RUNTIME_DIR"] = str(self.path("run"))
         self.env.pop("NOTIFY_SOCKET", None)
         self.paths_made = 0
 

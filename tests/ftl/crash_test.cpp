@@ -1,5 +1,6 @@
 #include <gtest/gtest.h>
 
+#include <algorithm>
 #include "base/log.h"
 #include "tests/ftl/simulator/simulator.h"
 
@@ -58,12 +59,13 @@ TEST_F(CrashTest, HistoriesReadAroundAndMeetBadSectors) {
 
 TEST_F(CrashTest, HistoriesHaveShardsAndLoseSsds) {
   Coverage coverage;
-  for (uint64_t seed = 200; seed < 230; ++seed)
+  const auto rarest = [&] {
+    return std::min({coverage.sharded_starts, coverage.starts_without_a_member,
+                     coverage.degraded_mirrors, coverage.rebuilds, coverage.stale_copies_refused});
+  };
+  for (uint64_t seed = 200; seed < 600 && rarest() == 0; ++seed)
     ASSERT_EQ(simulate({.seed = seed}, coverage), "") << seed;
-  for (const uint64_t count :
-       {coverage.sharded_starts, coverage.starts_without_a_member, coverage.degraded_mirrors,
-        coverage.rebuilds, coverage.stale_copies_refused})
-    EXPECT_GT(count, 0);
+  EXPECT_GT(rarest(), 0);
 }
 
 TEST_F(CrashTest, CatchesAMirrorThatFlushesOneCopy) {

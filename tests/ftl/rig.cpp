@@ -27,7 +27,10 @@ int version_of(std::span<const std::byte> block, uint64_t number) {
 Rig::Rig(Mode mode, const RigShape& shape)
     : layout(Layout::for_data(shape.data, shape.container).or_throw()),
       plan(small_plan(layout, shape.members, shape.shards, shape.mirror)),
-      flash(loop, {.name = "flash", .identity = "flash", .size = plan.device_size(0)}),
+      flash(loop, {.name = "flash",
+                   .identity = "flash",
+                   .size = plan.device_size(0),
+                   .zones = shape.zones}),
       options{.mode = mode, .policy = online_policy("lru")} {
   set_log_level(LogLevel::kOff);
   for (size_t i = 0; i < shape.disks; ++i) add_disk(shape.disk);

@@ -26,6 +26,7 @@ struct RigShape {
   uint32_t shards = 1;  ///< On each member, with `data` each.
   size_t members = 1;
   bool mirror = false;
+  std::optional<ZoneGeometry> zones;
 };
 
 /// A formatted cache on simulated devices, driven one call at a time and in whole blocks. Each

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <bit>
 
 namespace tenure::nbd {
 namespace {
@@ -13,6 +14,16 @@ struct BlockSizes {
   Be32 preferred;
   Be32 maximum;
 };
+
+/// The preferred size must be a power of two that one request can hold.
+BlockSizes block_sizes(const Geometry& geometry) {
+  Bytes preferred = 4_KiB;
+  for (const Bytes size : {geometry.minimum_io, geometry.optimal_io}) {
+    if (std::has_single_bit(size.count) && size <= kMaxPayload) preferred = size;
+  }
+  return {static_cast<uint32_t>(geometry.sector.count), static_cast<uint32_t>(preferred.count),
+          kMaxPayload.count};
+}
 
 struct InfoQuery {
   std::string_view name;
@@ -156,8 +167,7 @@ void Handshake::answer_info(std::span<const std::byte> data) {
   }
   reply(kReplyInfo, bytes_of(Be16(kInfoExport)), bytes_of(summarise(*chosen)));
   if (query->wants_name) reply(kReplyInfo, bytes_of(Be16(kInfoName)), text_bytes(chosen->name));
-  reply(kReplyInfo, bytes_of(Be16(kInfoBlockSize)),
-        bytes_of(BlockSizes{kSectorSize, kBlockSize, kMaxPayload.count}));
+  reply(kReplyInfo, bytes_of(Be16(kInfoBlockSize)), bytes_of(block_sizes(chosen->geometry)));
   reply(kReplyAck);
   if (option_.option == kOptionGo) choose(*chosen);
 }

@@ -8,6 +8,7 @@
 
 #include "base/block_key.h"
 #include "daemon/front_ends/nbd/wire.h"
+#include "io/device.h"
 
 namespace tenure::nbd {
 
@@ -16,6 +17,7 @@ struct Export {
   VolumeId volume{};
   Bytes size;
   bool is_default = false;  ///< The empty name leads to it too.
+  Geometry geometry;
 };
 
 /// What a handshake agreed on.

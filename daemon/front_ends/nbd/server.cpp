@@ -49,8 +49,9 @@ Task<> NbdServer::serve(FileDescriptor socket) {
   for (const VolumeStats& volume : cache_.stats().volumes) {
     exports.push_back({.name = volume.name,
                        .volume = volume.id,
-                       .size = volume.size,
-                       .is_default = volume.id == default_volume_});
+                       .size = volume.size - volume.size % volume.geometry.sector,
+                       .is_default = volume.id == default_volume_,
+                       .geometry = volume.geometry});
   }
   const auto lane = std::ranges::min_element(lanes_, {}, &Lane::count);
   const auto thread = static_cast<size_t>(lane - lanes_.begin());

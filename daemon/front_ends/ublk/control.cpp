@@ -109,7 +109,9 @@ std::vector<ublksrv_ctrl_dev_info> Control::list() const {
     uint32_t number = 0;
     std::from_chars(name.data() + kPrefix.size(), name.data() + name.size(), number);
     Result<ublksrv_ctrl_dev_info> info = describe(DeviceId{number});
-    if (info.ok()) devices.push_back(*info);
+    if (!info.ok()) continue;
+    const bool was_stopped = info->state == UBLK_S_DEV_DEAD && info->ublksrv_pid == -1;
+    if (encoded_ || !was_stopped) devices.push_back(*info);
   }
   return devices;
 }
@@ -160,6 +162,14 @@ Status Control::end_recovery(DeviceId id) const {
 
 Status Control::stop(DeviceId id) const {
   return send("stop", {.number = UBLK_CMD_STOP_DEV, .id = id});
+}
+
+bool Control::must_stay(DeviceId id) const {
+  if (encoded_) return false;  // Those kernels are newer.
+  Result<ublksrv_ctrl_dev_info> info = describe(id);
+  if (info.ok() && info->state == UBLK_S_DEV_QUIESCED) return true;
+  const FileDescriptor device(::open(block_path(id).c_str(), O_RDONLY | O_EXCL | O_CLOEXEC));
+  return !device && errno == EBUSY;
 }
 
 Status Control::remove(DeviceId id) const {

@@ -29,7 +29,7 @@ class Control {
   /// The opcode of a queue's command, in the encoding that this kernel takes.
   [[nodiscard]] uint32_t queue_opcode(uint32_t number) const;
 
-  /// Every ublk device of the host, whoever serves it.
+  /// Every ublk device of the host, whoever serves it, but for those that had to stay.
   [[nodiscard]] std::vector<ublksrv_ctrl_dev_info> list() const;
   Result<ublksrv_ctrl_dev_info> describe(DeviceId id) const;
   Result<ublk_params> parameters(DeviceId id) const;
@@ -44,6 +44,9 @@ class Control {
   Status stop(DeviceId id) const;
   /// Stops the device and frees its number, which happens once nothing has it open.
   Status remove(DeviceId id) const;
+  /// Whether to use stop() in place of remove(); ask before either. Linux 6.1 removes a device that
+  /// is in use only once it is closed, and until then nothing can interrupt that or add another.
+  [[nodiscard]] bool must_stay(DeviceId id) const;
 
  private:
   struct Command {

@@ -1,12 +1,12 @@
 #include "daemon/front_ends/ublk/front_end.h"
 
-#include <sys/mman.h>
 #include <sys/prctl.h>
 
 #include <algorithm>
 #include <cerrno>
 
 #include "base/log.h"
+#include "daemon/front_ends/ublk/resident_memory.h"
 #include "daemon/front_ends/ublk/volume.h"
 
 namespace tenure {
@@ -47,10 +47,8 @@ void UblkFrontEnd::prepare(const std::string& nbd_address) {
   if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0) != 0 || prctl(PR_GET_IO_FLUSHER, 0, 0, 0, 0) != 1) {
     throw Failure("--ublk needs CAP_SYS_RESOURCE, without which memory reclaim can deadlock");
   }
-  if (mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT) != 0) {
-    log_warning("{}; grant CAP_IPC_LOCK, and put no swap on a ublk device",
-                Status::from_errno(errno, "cannot lock the daemon's memory").message());
-  }
+  if (const Status locked = ublk::lock_memory(); !locked.ok())
+    log_warning("{}; grant CAP_IPC_LOCK, and put no swap on a ublk device", locked.message());
 }
 
 void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
@@ -67,7 +65,7 @@ void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
   log_warning("removing {}, which an earlier process left; if it is mounted, its I/O now fails",
               ublk::block_path(id));
   ublk::unlink_device(id);
-  control->remove(id).or_throw();
+  (control->must_stay(id) ? control->stop(id) : control->remove(id)).or_throw();
 }
 
 UblkFrontEnd::UblkFrontEnd(FrontEndThreads& threads, Cache& cache, std::filesystem::path state_dir)

@@ -7,6 +7,7 @@
 #include <fcntl.h>
 #include "base/log.h"
 #include "base/text.h"
+#include "daemon/front_ends/ublk/resident_memory.h"
 
 namespace tenure::ublk {
 namespace {
@@ -18,15 +19,18 @@ constexpr Duration kReleaseWait = std::chrono::seconds(30);
 
 uint32_t in_sectors(Bytes bytes) { return static_cast<uint32_t>(bytes.count / kSectorSize); }
 
-ublk_params parameters_for(Bytes size) {
+/// ublk takes only powers of two, so this is the largest that divides the size.
+uint8_t shift_of(Bytes size) { return static_cast<uint8_t>(std::countr_zero(size.count)); }
+
+ublk_params parameters_for(Bytes size, const Geometry& geometry) {
   ublk_params parameters{};
   parameters.types = UBLK_PARAM_TYPE_BASIC | UBLK_PARAM_TYPE_DISCARD;
   // Even write-through leaves writes in the disk's own volatile cache.
   parameters.basic.attrs = UBLK_ATTR_VOLATILE_CACHE | UBLK_ATTR_FUA;
-  parameters.basic.logical_bs_shift = std::countr_zero(kSectorSize);
-  parameters.basic.physical_bs_shift = std::countr_zero(kBlockSize);
-  parameters.basic.io_min_shift = std::countr_zero(kBlockSize);
-  parameters.basic.io_opt_shift = std::countr_zero(kBlockSize);
+  parameters.basic.logical_bs_shift = shift_of(geometry.sector);
+  parameters.basic.physical_bs_shift = shift_of(geometry.physical_sector);
+  parameters.basic.io_min_shift = shift_of(geometry.minimum_io);
+  parameters.basic.io_opt_shift = shift_of(geometry.optimal_io);
   parameters.basic.max_sectors = in_sectors(kLargestRequest);
   parameters.basic.dev_sectors = size.count / kSectorSize;
   parameters.discard.discard_granularity = kBlockSize;
@@ -56,7 +60,8 @@ Volume::Volume(FrontEndThreads& threads, Cache& cache, const std::filesystem::pa
       control_(std::move(control)),
       volume_(volume.id),
       name_(volume.name),
-      size_(volume.size),
+      size_(volume.size - volume.size % volume.geometry.sector),
+      geometry_(volume.geometry),
       token_(disk_token(volume.identity)),
       permit_(state_dir, token_, cache_name) {
   // A new process would not know that every flush has to fail.
@@ -117,6 +122,10 @@ Task<Status> Volume::take_over(ublksrv_ctrl_dev_info left) {
       log_warning("{}: {} keeps its size of {} until a restart finds it unmounted", name_,
                   block_path(id), format_bytes(size));
     }
+    if (parameters->basic.logical_bs_shift != shift_of(geometry_.sector)) {
+      log_warning("{}: {} keeps its sector size until a restart finds it unmounted", name_,
+                  block_path(id));
+    }
     const Status linked = link_device(name_, id);
     return linked.ok() ? begin_take_over(control_, id) : linked;
   };
@@ -145,12 +154,17 @@ Task<Status> Volume::create() {
   }
   // The link comes first, so that udev finds it when the block device appears.
   auto configure = [this, id] {
-    const Status status = control_.set_parameters(id, parameters_for(size_));
+    const Status status = control_.set_parameters(id, parameters_for(size_, geometry_));
     return status.ok() ? link_device(name_, id) : status;
   };
   TENURE_CO_TRY(loop_.run_blocking(configure));
   TENURE_CO_TRY(serve(*added, false));
   log_info("{}: serving {} as {}", name_, link_path(name_).string(), device_path());
+  if (!std::has_single_bit(geometry_.optimal_io.count)) {
+    log_info("{}: ublk cannot show a stripe of {}; tell mkfs that it is {} chunks of {}", name_,
+             format_bytes(geometry_.optimal_io), geometry_.optimal_io / geometry_.minimum_io,
+             format_bytes(geometry_.minimum_io));
+  }
   co_return Status();
 }
 
@@ -167,8 +181,10 @@ Task<Status> Volume::serve(ublksrv_ctrl_dev_info device, bool recovering) {
         co_await run_on(loop_, there, Queue::open(there, control_, device, place, *this));
     if (!queue.ok()) co_return queue.status();
     queues_.push_back(std::move(*queue));
+    there.call_and_wait(reserve_thread_memory);
   }
   auto go_live = [this, recovering, id = DeviceId{device.dev_id}] {
+    make_memory_resident();
     return recovering ? control_.end_recovery(id) : control_.start(id);
   };
   co_return co_await loop_.run_blocking(go_live);
@@ -236,14 +252,18 @@ Task<> Volume::close_queues(bool device_has_stopped) {
 Task<Status> Volume::destroy() {
   if (!device_) co_return Status();
   const DeviceId id = *device_;
-  auto stop_device = [this, id] { return control_.stop(id); };
+  bool stays = false;
+  auto stop_device = [this, id, &stays] {
+    stays = control_.must_stay(id);
+    return control_.stop(id);
+  };
   TENURE_CO_TRY(loop_.run_blocking(stop_device));
   device_.reset();
   Status status = withdraw_promise();
   co_await close_queues(true);
-  auto remove_device = [this, id] {
+  auto remove_device = [this, id, stays] {
     unlink_device(id);
-    return control_.remove(id);
+    return stays ? Status() : control_.remove(id);
   };
   const Status removed = co_await loop_.run_blocking(remove_device);
   status.update(removed);

@@ -61,6 +61,7 @@ class Volume final : private RequestHandler {
   VolumeId volume_;
   std::string name_;
   Bytes size_;
+  Geometry geometry_;
   uint64_t token_;
   TakeOverPermit permit_;
 

@@ -77,6 +77,13 @@ crash() {
   wait "$daemon" 2>/dev/null || true
 }
 
+no_device_is_left() {
+  local nodes='/dev/ublk[bc]*'
+  # There a device that was failed keeps its number.
+  [[ $(uname -r) != 6.1.* ]] || nodes='/dev/ublkb*'
+  if compgen -G "$nodes" || [[ -L $VOLUME ]]; then fail "a device was left behind"; fi
+}
+
 format_cache() {
   [[ $1 == "$ZNS" ]] || set -- "$@" --container-size 256KiB
   tenure format --force --cache "$@" >/dev/null

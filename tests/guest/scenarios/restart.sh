@@ -57,7 +57,7 @@ dead_daemon_leaves_no_device() {
   serve_ublk "$SSD"
   check_filesystem ext4 "$VOLUME"
   stop
-  if compgen -G '/dev/ublk[bc]*'; then fail "devices were left behind"; fi
+  no_device_is_left
   say "ok: nothing is left of dead daemons"
 }
 

@@ -3,10 +3,6 @@
 # a device whose daemon is gone.
 source /src/tests/guest/scenarios/lib.sh
 
-no_device_is_left() {
-  if compgen -G '/dev/ublk[bc]*' || [[ -L $VOLUME ]]; then fail "a device was left behind"; fi
-}
-
 write_unflushed() {
   dd if=/usr/bin/tenure of=/mnt/file bs=4k skip="$1" count=1 oflag=direct conv=notrunc status=none
 }

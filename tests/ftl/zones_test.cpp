@@ -1,0 +1,107 @@
+#include "ftl/format/superblock.h"
+#include "tests/ftl/rig.h"
+
+namespace tenure::testing {
+namespace {
+
+using Wear = SimDevice::Wear;
+
+/// 16 data zones of 16 blocks.
+struct ZonedRig : Rig {
+  explicit ZonedRig(Mode mode) : Rig(mode, {.zones = ZoneGeometry{64_KiB, 64_KiB, 4}}) {}
+
+  void wear_out(uint32_t container, Wear wear) {
+    flash.wear_out(layout.container_offset(ContainerId{container}), wear);
+  }
+  [[nodiscard]] uint32_t count(ContainerState state) const {
+    return stats().containers[raw(state)];
+  }
+  /// Writes four times what the cache holds.
+  void churn(int version) {
+    for (uint64_t block = 1000; block < 2024; block += 4) ASSERT_OK(write(block, 4, version));
+    ASSERT_OK(loop.run(cache->drain()));
+  }
+};
+
+TEST(Zones, CleanRestartsGoOnInTheOpenZone) {
+  ZonedRig rig(Mode::kWriteBack);
+  for (uint64_t block = 0; block < 40; ++block) {
+    ASSERT_OK(rig.open());
+    ASSERT_OK(rig.write(block, 1, 7));
+    ASSERT_OK(rig.stop());
+  }
+  ASSERT_OK(rig.open());
+  EXPECT_EQ(rig.count(ContainerState::kFree), 13U);
+  EXPECT_EQ(rig.stats().lifetime_erasures, 0U);
+  ASSERT_OK(rig.write(40, 1, 7));
+  ASSERT_OK(rig.flush());
+  ASSERT_OK(rig.crash_and_open());
+  EXPECT_EQ(rig.hits(0, 41), 41U);
+  EXPECT_EQ(rig.read(0, 41), all(41, 7));
+}
+
+TEST(Zones, WornOnesThatAreEmptyCostOnlyThemselves) {
+  ZonedRig rig(Mode::kWriteBack);
+  rig.wear_out(0, Wear::kOffline);
+  rig.wear_out(9, Wear::kReadOnly);
+  ASSERT_OK(rig.loop.run(format_cache(rig.flash, rig.layout, CacheId{43})));
+  ASSERT_OK(rig.open());
+  rig.churn(1);
+  EXPECT_FALSE(rig.stats().flash_failed);
+  EXPECT_EQ(rig.count(ContainerState::kRetired), 2U);
+  EXPECT_EQ(rig.hits(1924, 100), 100U);
+  EXPECT_EQ(rig.read(1000, 1024), all(1024, 1));
+}
+
+TEST(Zones, DirtyDataIsReadFromAReadOnlyOneAndNeverReplacedByOlderData) {
+  ZonedRig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(0, 48, 1));
+  ASSERT_OK(rig.stop());
+  rig.wear_out(0, Wear::kReadOnly);
+  rig.wear_out(1, Wear::kOffline);
+  ASSERT_OK(rig.open());
+  for (int pass = 0; pass < 5; ++pass) EXPECT_EQ(rig.read(16, 16), all(16, Rig::kUnreadable));
+  EXPECT_EQ(rig.read(0, 16), all(16, 1));
+  EXPECT_EQ(rig.read(32, 16), all(16, 1));
+  ASSERT_OK(rig.write(16, 16, 2));
+  rig.churn(3);
+  EXPECT_FALSE(rig.stats().flash_failed);
+  EXPECT_EQ(rig.count(ContainerState::kRetired), 2U);
+  EXPECT_EQ(rig.read(0, 16), all(16, 1));
+  EXPECT_EQ(rig.read(16, 16), all(16, 2));
+}
+
+TEST(Zones, OneThatWearsOutUnderCleanWritesIsLeftBehind) {
+  ZonedRig rig(Mode::kWriteThrough);
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.write(0, 4, 1));
+  ASSERT_OK(rig.loop.run(rig.cache->drain()));
+  rig.wear_out(0, Wear::kOffline);
+  rig.wear_out(5, Wear::kReadOnly);
+  ASSERT_OK(rig.write(4, 4, 1));
+  ASSERT_OK(rig.loop.run(rig.cache->drain()));
+  rig.churn(2);
+  EXPECT_FALSE(rig.stats().flash_failed);
+  EXPECT_EQ(rig.count(ContainerState::kRetired), 2U);
+  EXPECT_EQ(rig.hits(1924, 100), 100U);
+  ASSERT_OK(rig.flush());
+  ASSERT_OK(rig.crash_and_open());
+  EXPECT_EQ(rig.read(0, 8), all(8, 1));
+  EXPECT_EQ(rig.read(1000, 1024), all(1024, 2));
+}
+
+TEST(Zones, DirtyDataThatAWornOneRefusesGoesToTheDisk) {
+  ZonedRig rig(Mode::kWriteBack);
+  ASSERT_OK(rig.open());
+  rig.wear_out(0, Wear::kReadOnly);
+  ASSERT_OK(rig.write(0, 4, 1));
+  ASSERT_OK(rig.flush());
+  ASSERT_OK(rig.crash_and_open());
+  EXPECT_EQ(rig.read(0, 4), all(4, 1));
+  EXPECT_EQ(rig.count(ContainerState::kRetired), 1U);
+  EXPECT_FALSE(rig.stats().flash_failed);
+}
+
+}  // namespace
+}  // namespace tenure::testing
