@@ -7,8 +7,9 @@
 
 namespace tenure {
 
-/// One backing disk of a cache.
-enum class VolumeId : uint8_t {};
+/// One backing disk of a cache. In an engine, and so in a key, it is below kMaxVolumes. The ids
+/// that Cache gives out add a multiple of that, so that none is used twice.
+enum class VolumeId : uint32_t {};
 inline constexpr unsigned kMaxVolumes = 64;
 
 /// Names one 4 KiB block of one volume in 50 bits. Keys sort by volume, then by address.

@@ -8,6 +8,7 @@
 
 #include "base/block_key.h"
 #include "base/result.h"
+#include "config/live_settings.h"
 #include "config/values.h"
 
 namespace tenure {
@@ -101,6 +102,16 @@ void add_sector_size(Settings& settings, const GivenValue& value) {
   settings.sector_sizes[name] = size;
 }
 
+void add_volume_setting(Settings& settings, const GivenValue& value) {
+  const size_t mark = value.text.find('=');
+  const std::string key = value.text.substr(0, mark);
+  if (mark == std::string::npos || !is_volume_name(volume_of_key(key))) {
+    throw UsageError(
+        fmt::format("'{}' is not NAME.KEY=VALUE, as in data.mode=write-back", value.text));
+  }
+  set_live_value(settings, key, value.text.substr(mark + 1));
+}
+
 template <typename T>
 T above_zero(T value) {
   if (value <= T{}) throw UsageError("it must be more than 0");
@@ -122,6 +133,12 @@ constexpr auto kSettingSpecs =
              }},
             {"backing", "[NAME=]PATH|NBD-URI", "A disk to cache, served as NAME; may be repeated",
              add_backing, [](Settings& s) { s.backings.clear(); }},
+            {"volume", "NAME.KEY=VALUE",
+             "A volume's own mode, read-only, min-share or max-share; may be repeated",
+             add_volume_setting, [](Settings& /*they override one by one*/) {}},
+            {"ssd-wait", "DURATION",
+             "How long a start waits for a missing SSD, then goes on uncached (default: 10s)",
+             [](Settings& s, Given v) { s.ssd_wait = parse_duration(v.text); }},
             {"state-dir", "DIR",
              "Where to record which cache each disk has (root: /var/lib/tenure)",
              [](Settings& s, Given v) { s.state_dir = path_from(v); }},
@@ -149,7 +166,7 @@ constexpr auto kSettingSpecs =
              [](Settings& s, Given v) { s.ublk = parse_boolean(v.text); }},
             {"metrics", "HOST:PORT", "Serve Prometheus metrics at /metrics here",
              [](Settings& s, Given v) { s.metrics = address_from(v); }},
-            {"control", "PATH", "The Unix socket for status, flush, set and detach",
+            {"control", "PATH", "The Unix socket for commands to the running daemon",
              [](Settings& s, Given v) {
                s.control =
                    path_from({v.text.substr(v.text.starts_with("unix:") ? 5 : 0), v.folder});
@@ -232,6 +249,12 @@ std::string to_string(const SocketAddress& address) {
 }
 
 std::span<const SettingSpec> setting_specs() { return kSettingSpecs; }
+
+void apply_setting(Settings& settings, std::string_view key, const std::string& text) {
+  const auto* const spec = std::ranges::find(kSettingSpecs, key, &SettingSpec::key);
+  TENURE_CHECK(spec != kSettingSpecs.end());
+  spec->apply(settings, {text, {}});
+}
 
 void apply_flag(Settings& settings, const SettingSpec& spec, std::span<const std::string> values) {
   if (!values.empty() && spec.repeatable()) spec.override_list(settings);

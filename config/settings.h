@@ -14,6 +14,7 @@
 #include "base/log.h"
 #include "base/mode.h"
 #include "base/units.h"
+#include "base/volume_options.h"
 
 namespace tenure {
 
@@ -43,6 +44,8 @@ struct Settings {
   std::vector<std::string> caches;
   std::optional<uint32_t> threads;
   std::vector<BackingSetting> backings;
+  std::map<std::string, VolumeOptions> volumes;  ///< By name, for those that have any.
+  std::optional<Duration> ssd_wait;
   std::string state_dir;
   std::vector<std::string> replace;
   std::vector<std::string> by_address;
@@ -75,6 +78,9 @@ struct Settings {
   std::optional<Duration> max_dirty_age;
   std::optional<Bytes> sequential_cutoff;
 
+  [[nodiscard]] VolumeOptions options_of(const std::string& volume) const {
+    return volumes.contains(volume) ? volumes.at(volume) : VolumeOptions();
+  }
   bool operator==(const Settings&) const = default;
 };
 
@@ -98,6 +104,9 @@ struct SettingSpec {
 };
 
 std::span<const SettingSpec> setting_specs();
+
+/// Applies one value of the setting with this key. Throws UsageError.
+void apply_setting(Settings& settings, std::string_view key, const std::string& text);
 
 /// Applies every value of one flag over what a file has set. Throws UsageError.
 void apply_flag(Settings& settings, const SettingSpec& spec, std::span<const std::string> values);

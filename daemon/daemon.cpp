@@ -43,12 +43,11 @@ std::string one_line_status(const Snapshot& now) {
                      condition.problems.empty() ? "" : ". " + condition.problems.front());
 }
 
-std::string stopping_document() { return error_document({ESHUTDOWN, "the daemon is stopping"}); }
-
 }  // namespace
 
 Daemon::Daemon(Settings settings)
-    : settings_(std::move(settings)),
+    : configured_(std::move(settings)),
+      settings_(configured_),
       options_(cache_options(settings_)),
       owned_loop_(prepare_process(settings_)),
       loop_(owned_loop_.get()),
@@ -57,7 +56,7 @@ Daemon::Daemon(Settings settings)
       service_([this](int signal) { on_signal(signal); }) {
   if (!settings_.preload.empty()) preloader_.emplace(settings_);
   // Devices come before sockets: a second daemon on the same cache must leave the first's alone.
-  devices_.emplace(*loop_, settings_);
+  open_devices();
   for (const SocketAddress& address : settings_.nbd)
     nbd_listeners_.emplace_back(address, settings_.allow_remote);
   if (!settings_.control.empty())
@@ -79,19 +78,40 @@ Daemon::Daemon(Settings settings)
         "trusted again. Give a --state-dir on a disk",
         state_->path().string());
   }
+  steward_.emplace(*loop_, configured_, settings_, *devices_, *state_);
+  options_ = steward_->options();
   for (const Ssd& ssd : devices_->members().ssds) {
-    if (ssd.device == nullptr) {
+    if (ssd.device == nullptr)
       log_error("going on without {}: {}", ssd.name, ssd.trouble.message());
-      continue;
-    }
-    nvme_.try_emplace(ssd.name, ssd.name);
-    flash_monitors_.try_emplace(ssd.name, *loop_, devices_->watch_of(ssd.name),
-                                "the SSD " + ssd.name);
   }
+  watch_ssds(devices_->members());
   threads_.emplace(*loop_, daemon_threads(plan, settings_));
   front_ends_.emplace(*threads_);
   recorder_.emplace(*front_ends_);
   state_monitor_.emplace(*loop_, state_->watch(), "the state directory " + state_->path().string());
+}
+
+void Daemon::open_devices() {
+  StateDirectory records(*loop_, settings_.state_dir, StateDirectory::Use::kOnlyRead);
+  settings_.caches = follow_replacements(*loop_, records, configured_.caches);
+  devices_.emplace(*loop_, settings_, records);
+}
+
+void Daemon::watch_ssds(const CacheMembers& members, const std::string& fresh) {
+  flash_monitors_.clear();
+  devices_->keep_only(members);
+  nvme_.erase(fresh);
+  for (const Ssd& ssd : members.ssds) {
+    if (ssd.device == nullptr) continue;
+    nvme_.try_emplace(ssd.name, ssd.name);
+    StallMonitor& monitor =
+        flash_monitors_
+            .try_emplace(ssd.name, *loop_, devices_->watch_of(ssd.name), "the SSD " + ssd.name)
+            .first->second;
+    if (stopping_) monitor.begin_stop();
+  }
+  std::erase_if(nvme_, [this](const auto& each) { return !flash_monitors_.contains(each.first); });
+  memory_needed_ = daemon_memory_needed(members.plan, settings_);
 }
 
 void Daemon::run() {
@@ -108,7 +128,9 @@ void Daemon::run() {
   }
   status.update(loop_->run(shut_down()));
 
-  const Bytes dirty = cache_->stats().dirty;
+  const CacheStats last = cache_->stats();
+  Bytes dirty = last.dirty;
+  for (const VolumeStats& volume : last.absent) dirty += volume.dirty;
   ublk_.reset();
   nbd_.reset();
   cache_.reset();
@@ -143,7 +165,7 @@ void Daemon::recover() {
   notify_systemd("STATUS=Recovering the cache");
   loop_->run(devices_->check_disks_answer()).or_throw();
   cache_ = loop_
-               ->run(Cache::open(threads_->loops(), devices_->members(), devices_->backings(),
+               ->run(Cache::open(threads_->loops(), devices_->members(), steward_->backings(),
                                  options_, *state_))
                .or_throw();
   const CacheStats stats = cache_->stats();
@@ -171,6 +193,8 @@ Status Daemon::start_serving() {
     if (!settings_.ublk && settings_.nbd.empty()) {
       log_warning("neither --nbd nor --ublk is given, so no client can reach the volumes");
     }
+    steward_->take_over({cache_.get(), &*nbd_, ublk_ ? &*ublk_ : nullptr});
+    tasks_.spawn(await_disks());
     if (preloader_) tasks_.spawn(preloader_->run(*loop_, *cache_));
     start_listening();
   } catch (const Failure& failure) {
@@ -242,7 +266,7 @@ void Daemon::finish_partings() {
 void Daemon::begin_stop() {
   stopping_ = true;
   changed_.notify_all();
-  if (flash_monitors_.empty() || !hurry_.empty()) return;
+  if (!devices_ || !state_monitor_ || !hurry_.empty()) return;
   hurry_ = devices_->hurry();
   for (auto& [name, monitor] : flash_monitors_) monitor.begin_stop();
   state_monitor_->begin_stop();
@@ -321,6 +345,8 @@ Snapshot Daemon::snapshot() const {
                .max_dirty_age = options_.max_dirty_age,
                .memory_needed = memory_needed_,
                .endurance = settings_.endurance};
+  now.awaited = steward_->awaited(now.cache);
+  now.has_no_ssd = !devices_->members().has_any();
   for (const auto& [name, monitor] : flash_monitors_)
     now.drives[name] = {monitor.stall(), nvme_.at(name).latest()};
   if (now.cache.ssds.size() == 1) now.nvme = now.drives[now.cache_device].nvme;
@@ -335,65 +361,6 @@ Snapshot Daemon::snapshot() const {
     if (!path.empty()) now.block_devices[volume.id] = path;
   }
   return now;
-}
-
-Task<> Daemon::handle_control(ClientId client, ControlRequest request) {
-  const bool sets = request.kind == ControlRequest::Kind::kSet;
-  while (sets && setting_) co_await changed_.wait();
-  if (stopping_) co_return service_.finish(client, stopping_document());
-  const OnProgress on_progress = [this, client](WriteOutProgress progress) {
-    service_.send(client, encode_progress(progress));
-  };
-  if (sets) {
-    setting_ = true;
-    const std::string document = co_await change_settings(request);
-    service_.finish(client, document);
-    setting_ = false;
-  } else if (request.kind == ControlRequest::Kind::kFlush) {
-    const FlushOutcome outcome = co_await flush_cache(*loop_, *cache_, on_progress);
-    service_.finish(client, flush_document(outcome));
-  } else {
-    co_await detach(client, request.detach, on_progress);
-  }
-  changed_.notify_all();
-}
-
-Task<> Daemon::detach(ClientId client, const DetachRequest& request,
-                      const OnProgress& on_progress) {
-  // Before its turn, since that also ends an earlier detach that waits for a silent disk.
-  const CacheDevices::Hurry hurry =
-      request.force ? devices_->hurry(request.volume) : CacheDevices::Hurry();
-  const auto overlaps = [&](const DetachRequest& other) {
-    return !request.volume || !other.volume || request.volume == other.volume;
-  };
-  while (std::ranges::any_of(detaching_, overlaps)) co_await changed_.wait();
-  if (stopping_) co_return service_.finish(client, stopping_document());
-
-  const auto turn = detaching_.insert(detaching_.end(), request);
-  UblkFrontEnd* const ublk = ublk_ ? &*ublk_ : nullptr;
-  DetachOutcome outcome = co_await detach_volumes(*loop_, *cache_, ublk, request, on_progress);
-  for (const DetachOutcome::Volume& volume : outcome.volumes) {
-    if (!volume.detached()) continue;
-    log_info("volume {} is detached", volume.stats.name);
-    detached_.push_back(volume.stats);
-  }
-  stopping_ = stopping_ || outcome.remaining == 0;
-  partings_.push_back({client, std::move(outcome)});
-  detaching_.erase(turn);
-}
-
-Task<std::string> Daemon::change_settings(const ControlRequest& request) {
-  if (request.mode) {
-    Task<Status> change = ublk_ ? ublk_->set_mode(*request.mode) : cache_->set_mode(*request.mode);
-    const Status status = co_await change;
-    if (!status.ok()) co_return error_document(status);
-    log_info("the mode is now {}", mode_name(*request.mode));
-  }
-  if (request.budget) {
-    cache_->set_budget(parse_budget(*request.budget));
-    log_info("the write budget is now {}", *request.budget);
-  }
-  co_return set_document(cache_->stats());
 }
 
 }  // namespace tenure

@@ -20,6 +20,7 @@
 #include "daemon/monitoring/problems.h"
 #include "daemon/monitoring/snapshot.h"
 #include "daemon/monitoring/stall_monitor.h"
+#include "daemon/steward.h"
 
 namespace tenure {
 
@@ -40,6 +41,9 @@ class Daemon {
     DetachOutcome outcome;
   };
 
+  void open_devices();
+  /// Closes the SSDs that the cache no longer uses, and watches those that it does.
+  void watch_ssds(const CacheMembers& members, const std::string& fresh = "");
   void recover();
   Status start_serving();
   void start_listening();
@@ -60,17 +64,25 @@ class Daemon {
   void with_snapshot(std::function<void(const Snapshot*)> use);
 
   [[nodiscard]] Snapshot snapshot() const;
+  static std::string stopping_document();
   Task<> handle_control(ClientId client, ControlRequest request);
   Task<> detach(ClientId client, const DetachRequest& request, const OnProgress& on_progress);
-  Task<std::string> change_settings(const ControlRequest& request);
+  /// Takes the turn for a change, and gives its document.
+  Task<std::string> change(const ControlRequest& request, const OnProgress& on_progress);
+  Task<> await_disks();
+  void end_turn(const std::string& fresh_ssd = "");
 
-  const Settings settings_;
-  const CacheOptions options_;
+  const Settings configured_;
+  Settings settings_;     ///< With the changes that were made while running.
+  CacheOptions options_;  ///< As of the start.
   std::optional<Preloader> preloader_;
   std::unique_ptr<EventLoop> owned_loop_;
   EventLoop* loop_;
   bool stopping_ = false;
-  bool setting_ = false;                       ///< A set is running. They take turns.
+  bool setting_ = false;    ///< A change is running. They take turns.
+  bool reshaping_ = false;  ///< It may stop the shards, so flushes and detaches wait.
+  bool replacing_ = false;  ///< It may take long, so others are refused.
+  size_t flushes_ = 0;
   std::list<DetachRequest> detaching_;         ///< Those for one volume take turns.
   Health reported_health_ = Health::kHealthy;  ///< Of the service thread.
   WaitQueue changed_;
@@ -85,6 +97,7 @@ class Daemon {
       listed_listener_;  ///< The control socket that commands find by themselves.
   std::optional<Listener> metrics_listener_;
   std::optional<StateDirectory> state_;
+  std::optional<Steward> steward_;
   std::map<std::string, NvmeMonitor> nvme_;  ///< By SSD, as are the monitors.
   std::map<std::string, StallMonitor> flash_monitors_;
   std::optional<StallMonitor> state_monitor_;

@@ -13,6 +13,9 @@ int main(int argc, char** argv) {
   commands.push_back(tenure::top_command());
   commands.push_back(tenure::flush_command());
   commands.push_back(tenure::set_command());
+  commands.push_back(tenure::attach_command());
+  commands.push_back(tenure::grow_command());
+  commands.push_back(tenure::replace_command());
   commands.push_back(tenure::detach_command());
   commands.push_back(tenure::check_command());
   commands.push_back(tenure::udev_command());

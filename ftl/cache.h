@@ -14,7 +14,11 @@
 
 namespace tenure {
 
+struct Continuity;
 struct ShardSet;
+
+/// The code of a change to a read-only volume.
+inline constexpr int kReadOnlyVolume = EPERM;
 
 /// What must hold for a change before it is acknowledged.
 enum class Durability : uint8_t {
@@ -51,7 +55,7 @@ class Cache {
   explicit Cache(std::unique_ptr<ShardSet> set);
   ~Cache();
 
-  /// The attached volumes, in the order that they were given.
+  /// The attached volumes, in the order that they were given. No id ever passes to another disk.
   [[nodiscard]] std::vector<VolumeId> volumes() const;
   [[nodiscard]] Bytes size(VolumeId volume) const;
   /// The thread on which a request at this offset is cheapest. Any thread may ask.
@@ -77,11 +81,36 @@ class Cache {
   /// Writes the volume's dirty data out and unbinds its disk; later requests fail with ENODEV.
   /// With `force` it gives up what cannot be written.
   Task<DetachReport> detach(VolumeId id, bool force);
-  /// Leaving write-back starts writing dirty data out in the background.
+  /// For every volume, also those that had a mode of their own. Leaving write-back starts writing
+  /// dirty data out in the background.
   Task<Status> set_mode(Mode mode);
+
+  Task<Status> set_options(VolumeId id, VolumeOptions options);
   void set_budget(BudgetSpec budget);
   /// While a member is suspect its dirty data is written out, and it takes no more in any mode.
   void set_suspect(size_t member, bool suspect);
+
+  /// Follows the volume's device to its larger size.
+  Task<Status> grow(VolumeId id);
+
+  // These two may hold all requests while they stop the shards and open them again. Of the other
+  // calls for home, only stats() and stop_detaching() may overlap them. They fail with EBUSY if
+  // that cannot be done now. After any failure the cache goes on as before, unless breakdown() says
+  // why.
+
+  /// Adds a disk, or gives an awaited volume its disk. Only the second holds requests, as a rule.
+  Task<Result<VolumeId>> attach(Backing disk);
+  /// Is given true to record durably that the next start is to use the new SSD, and false to take
+  /// that back. A start may use either SSD at that time.
+  using Commit = std::function<Task<Status>(bool)>;
+  /// Formats the new SSD and moves to it. But for a mirror's leg, it first writes out all dirty
+  /// data, and takes no more until it ends. Afterwards it uses only the devices of members().
+  Task<Status> replace(Replacement replacement, Commit commit);
+  /// Why replace() would refuse at once, if it would.
+  [[nodiscard]] Status check(const Replacement& replacement) const;
+  [[nodiscard]] const CacheMembers& members() const;
+  /// If this is an error, the shards could not be opened again, and all that is left is stop().
+  [[nodiscard]] Status breakdown() const;
 
   /// `handler` is called if the volume's disk loses a flush, on any thread, before any client is
   /// told.
@@ -91,13 +120,27 @@ class Cache {
   /// Blocks until each other thread has ended its turn.
   [[nodiscard]] CacheStats stats() const;
 
-  /// Refuses detaches from now on, and ends those that are still writing dirty data out.
+  /// Refuses detaches and replacements from now on, and ends those that are still writing dirty
+  /// data out.
   Task<> stop_detaching();
   /// Waits for requests, and leaves a cache that restarts warm. Dirty data stays on flash.
   Task<Status> stop();
 
  private:
-  std::unique_ptr<ShardSet> set_;
+  struct Handover;
+
+  Task<Result<VolumeId>> add_disk(Backing disk);
+  [[nodiscard]] VolumeId new_id();
+  Task<Status> write_out_and_replace(Replacement& replacement, const Commit& commit);
+  /// Holds requests, and stops the shards.
+  Task<Result<Handover>> pause();
+  Task<Status> reopen(const Handover& handover, CacheMembers members, std::optional<Backing> more);
+  /// Reopens the cache as it was, unless it is open, and lets requests go on.
+  Task<> resume(Handover& handover);
+  Task<Status> reopen_with(std::optional<Backing> more);
+
+  std::unique_ptr<ShardSet> set_;  // Null from pause() to reopen().
+  std::unique_ptr<Continuity> continuity_;
 };
 
 }  // namespace tenure

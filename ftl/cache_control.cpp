@@ -5,6 +5,7 @@
 
 #include "ftl/cache.h"
 #include "ftl/shards/balancer.h"
+#include "ftl/shards/continuity.h"
 #include "ftl/shards/joint_stats.h"
 
 namespace tenure {
@@ -64,8 +65,9 @@ void add_report(WriteOutReport& sum, const WriteOutReport& part) {
 
 std::vector<VolumeId> Cache::volumes() const {
   std::vector<VolumeId> ids;
+  if (!set_) return ids;
   for (const auto& volume : set_->volumes) {
-    if (!volume->detached) ids.push_back(volume->id());
+    if (!volume->detached && set_->find(volume->id) == volume.get()) ids.push_back(volume->id);
   }
   return ids;
 }
@@ -106,18 +108,6 @@ Task<DetachReport> Cache::detach(VolumeId id, bool force) {
   co_return report;
 }
 
-Task<Status> Cache::set_mode(Mode mode) {
-  const auto set = [&](size_t shard) { return set_->shards[shard]->set_mode(mode); };
-  Status status = co_await set_->on_all(set);
-  // A shard refuses write-back if the ledger cannot record it. Then none may take it.
-  if (!status.ok() && mode == Mode::kWriteBack) {
-    mode = set_->options.mode;
-    if (set_->shards.size() > 1) status.update(co_await set_->on_all(set));
-  }
-  set_->options.mode = mode;
-  co_return status;
-}
-
 void Cache::set_budget(BudgetSpec budget) {
   set_->options.budget = budget;
   std::fill(set_->held_back.begin(), set_->held_back.end(), false);
@@ -125,6 +115,7 @@ void Cache::set_budget(BudgetSpec budget) {
 }
 
 void Cache::set_suspect(size_t member, bool suspect) {
+  if (!set_) return;
   for (size_t shard = 0; shard < set_->shards.size(); ++shard) {
     if (set_->plan().member_of(shard) != member) continue;
     set_->loop_of(shard).call_and_wait([&] { set_->shards[shard]->set_suspect(suspect); });
@@ -132,6 +123,7 @@ void Cache::set_suspect(size_t member, bool suspect) {
 }
 
 void Cache::on_lost_writes(VolumeId volume, const std::function<void()>& handler) {
+  if (!set_ || set_->find(volume) == nullptr) return;
   // The shard whose writes were lost may not flush again for long.
   set_->find(volume)->shared.on_lost_writes = handler;
   for (size_t shard = 0; shard < set_->shards.size(); ++shard) {
@@ -145,10 +137,13 @@ Task<Status> Cache::drain() {
 }
 
 Task<> Cache::stop_detaching() {
+  continuity_->stopping = true;
+  const Mutex::Guard guard = co_await continuity_->changes.lock();
+  if (!set_) co_return;
   const auto stop = [this](size_t shard) { return stop_detaching_part(*set_->shards[shard]); };
   static_cast<void>(co_await set_->on_all(stop));  // It cannot fail.
 }
 
-CacheStats Cache::stats() const { return joint_stats(*set_); }
+CacheStats Cache::stats() const { return set_ ? joint_stats(*set_) : continuity_->last_stats; }
 
 }  // namespace tenure

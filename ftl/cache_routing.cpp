@@ -6,7 +6,7 @@
 #include <cerrno>
 
 #include "ftl/cache.h"
-#include "ftl/shards/shard_set.h"
+#include "ftl/shards/continuity.h"
 
 namespace tenure {
 namespace {
@@ -75,8 +75,8 @@ Task<Status> visit_shard(ShardSet& set, SharedVolume& volume, RoutedJob job) {
   Status status = co_await begin_job(shard, part.id, job);
   if (job.changes()) ++part.changes;
   if (status.ok() &&
-      (job.durability == Durability::kDurable ||
-       (job.durability == Durability::kOutlastsProcess && !shard.writes_outlast_process()))) {
+      (job.durability == Durability::kDurable || (job.durability == Durability::kOutlastsProcess &&
+                                                  !shard.writes_outlast_process(part.id)))) {
     status = co_await flush_part(shard, part);
   }
   co_await set.loop_of(index).hop_to(here);
@@ -122,13 +122,15 @@ Task<Status> route(ShardSet& set, VolumeId id, RoutedJob job) {
   SharedVolume* const volume = set.find(id);
   if (volume == nullptr) return give_back(not_attached());
   const Extent extent = job.extent;
-  const uint64_t size = volume->size.count;
+  const uint64_t size = volume->size.load(std::memory_order_acquire).count;
   if ((extent.offset.value | extent.length.count) % kSectorSize != 0 ||
       extent.offset.value > size || extent.length.count > size - extent.offset.value) {
     return give_back(
         {EINVAL, fmt::format("{} bytes at offset {} are not whole sectors within the volume",
                              extent.length.count, extent.offset.value)});
   }
+  if (job.changes() && volume->read_only.load(std::memory_order_relaxed))
+    return give_back({kReadOnlyVolume, "the volume is read-only"});
   observe(*volume, job);
   // More than the cache holds would only evict itself.
   if (job.kind == RoutedJob::Kind::kPrefetch)
@@ -152,49 +154,67 @@ Task<Status> flush_shards(ShardSet& set, SharedVolume& volume) {
   co_return co_await flushes.join();
 }
 
+Task<Status> flush_volume(ShardSet& set, VolumeId id) {
+  SharedVolume* const volume = set.find(id);
+  if (volume == nullptr || volume->detached) return give_back(not_attached());
+  ++volume->lanes[Loop::thread_number].counters.flushes;
+  return flush_shards(set, *volume);
+}
+
+/// `set` may be read only from within the gate. Without a job, it is a flush.
+Task<Status> pass_gate(Continuity& continuity, const std::unique_ptr<ShardSet>& set, VolumeId id,
+                       std::optional<RoutedJob> job) {
+  RequestGate::Lane& lane = continuity.gate.own_lane();
+  while (lane.held) co_await lane.opened.wait();
+  if (!set) co_return continuity.breakdown;
+  const bool preloads = job && job->kind == RoutedJob::Kind::kPreload;
+  const RequestGate::Pass pass(
+      lane, preloads ? RequestGate::Kind::kPreload : RequestGate::Kind::kRequest);
+  Task<Status> work = job ? route(*set, id, *job) : flush_volume(*set, id);
+  co_return co_await work;
+}
+
 }  // namespace
 
 Task<Status> Cache::read(VolumeId id, Offset offset, std::span<std::byte> data) {
-  return route(
-      *set_, id,
-      {.kind = RoutedJob::Kind::kRead, .extent = {offset, {data.size()}}, .into = data.data()});
+  return pass_gate(
+      *continuity_, set_, id,
+      RoutedJob{
+          .kind = RoutedJob::Kind::kRead, .extent = {offset, {data.size()}}, .into = data.data()});
 }
 
 Task<Status> Cache::write(VolumeId id, Offset offset, std::span<const std::byte> data,
                           Durability durability) {
-  return route(*set_, id,
-               {.kind = RoutedJob::Kind::kWrite,
-                .extent = {offset, {data.size()}},
-                .durability = durability,
-                .from = data.data()});
+  return pass_gate(*continuity_, set_, id,
+                   RoutedJob{.kind = RoutedJob::Kind::kWrite,
+                             .extent = {offset, {data.size()}},
+                             .durability = durability,
+                             .from = data.data()});
 }
 
 Task<Status> Cache::discard(VolumeId id, Extent extent, Durability durability) {
-  return route(*set_, id, {RoutedJob::Kind::kDiscard, extent, durability});
+  return pass_gate(*continuity_, set_, id,
+                   RoutedJob{RoutedJob::Kind::kDiscard, extent, durability});
 }
 
 Task<Status> Cache::write_zeroes(VolumeId id, Extent extent, bool may_unmap,
                                  Durability durability) {
-  return route(
-      *set_, id,
-      {may_unmap ? RoutedJob::Kind::kZeroAndUnmap : RoutedJob::Kind::kZero, extent, durability});
+  return pass_gate(*continuity_, set_, id,
+                   RoutedJob{may_unmap ? RoutedJob::Kind::kZeroAndUnmap : RoutedJob::Kind::kZero,
+                             extent, durability});
 }
 
 Task<Status> Cache::prefetch(VolumeId id, Extent extent) {
-  return route(*set_, id, {RoutedJob::Kind::kPrefetch, extent});
+  return pass_gate(*continuity_, set_, id, RoutedJob{RoutedJob::Kind::kPrefetch, extent});
 }
 
 Task<Status> Cache::preload(VolumeId id, Extent extent, Duration retention) {
-  return route(*set_, id,
-               {.kind = RoutedJob::Kind::kPreload, .extent = extent, .retention = retention});
+  return pass_gate(
+      *continuity_, set_, id,
+      RoutedJob{.kind = RoutedJob::Kind::kPreload, .extent = extent, .retention = retention});
 }
 
-Task<Status> Cache::flush(VolumeId id) {
-  SharedVolume* const volume = set_->find(id);
-  if (volume == nullptr || volume->detached) return give_back(not_attached());
-  ++volume->lanes[Loop::thread_number].counters.flushes;
-  return flush_shards(*set_, *volume);
-}
+Task<Status> Cache::flush(VolumeId id) { return pass_gate(*continuity_, set_, id, std::nullopt); }
 
 size_t Cache::thread_for(Offset offset) const {
   return set_->stripes.shard_of(offset) % set_->loops.size();

@@ -5,6 +5,7 @@
 #include "ftl/cache.h"
 #include "ftl/format/log_reader.h"
 #include "ftl/shards/balancer.h"
+#include "ftl/shards/continuity.h"
 #include "ftl/shards/joint_binding.h"
 
 namespace tenure {
@@ -97,7 +98,9 @@ Task<Status> stop_shards(ShardSet& set) {
   co_await set.chores.wait_for_at_most(0);
   const auto quiesce = [&](size_t shard) { return quiesce_shard(set, shard); };
   Status status = co_await set.on_all(quiesce);
-  for (const auto& volume : set.volumes) agree_on_rest(set, *volume);
+  for (const auto& volume : set.volumes) {
+    if (!volume->detached) agree_on_rest(set, *volume);
+  }
   // The first shard samples the disks, and the others get the same answers.
   set.sample_once(true);
   for (const bool first : {true, false}) {
@@ -122,7 +125,7 @@ Task<Status> start_shards(ShardSet& set, std::vector<Shard::Found> found) {
     SharedVolume& volume = *set.volumes[i];
     for (size_t shard = 0; shard < found.size(); ++shard)
       volume.parts[shard].id = found[shard].bindings[i].record.id;
-    set.by_id[raw(volume.id())] = &volume;
+    set.publish(volume, volume.parts[0].id);
     volume.work_of_start = volume.metered.restart();
   }
 
@@ -186,10 +189,14 @@ Bytes Cache::memory_needed(const CachePlan& plan, const CacheOptions& options, s
   return sum;
 }
 
-Cache::Cache(std::unique_ptr<ShardSet> set) : set_(std::move(set)) {}
+Cache::Cache(std::unique_ptr<ShardSet> set)
+    : set_(std::move(set)), continuity_(std::make_unique<Continuity>(*set_)) {}
 
 Cache::~Cache() = default;
 
-Task<Status> Cache::stop() { return stop_shards(*set_); }
+Task<Status> Cache::stop() {
+  if (!set_) co_return breakdown();
+  co_return co_await stop_shards(*set_);
+}
 
 }  // namespace tenure

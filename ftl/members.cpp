@@ -47,8 +47,7 @@ Status place(CacheMembers& members, const Ssd& ssd, const MemberClaim& claim) {
   const Superblock& superblock = claim.superblock;
   if (members.ssds.empty()) {
     members.id = superblock.id;
-    members.plan = {superblock.table,
-                    std::vector(superblock.table.members(), *Layout::for_data(128_KiB, 32_KiB))};
+    members.plan = {superblock.table, std::vector(superblock.table.members(), Layout::smallest())};
     members.ssds.resize(members.plan.layouts.size() * members.plan.copies());
   } else if (superblock.id != members.id || superblock.table != members.plan.table) {
     const Ssd& first = *std::ranges::find_if(members.ssds, &Ssd::device);
@@ -99,24 +98,68 @@ Status place_unusable(CacheMembers& members, std::vector<Ssd> unusable) {
                                             next->trouble.message(), to_string(members.id))};
 }
 
+/// `seat` is the SSD's place among all, and `generation` is for its mirror labels.
+Task<Status> format_slices(Loop& loop, Device& ssd, size_t seat, const CachePlan& plan, CacheId id,
+                           uint64_t generation) {
+  SharedDevice shared(loop, ssd);
+  // An SSD is known by its first slice, so that comes last.
+  for (size_t shard = plan.shards(); shard-- > 0;) {
+    if (plan.member_of(shard) != seat / plan.copies()) continue;
+    SharedDevice::Port slice(shared, plan.slice_of(shard), 0);
+    const MirrorLabel label{id, static_cast<uint8_t>(seat % 2), generation};
+    if (plan.table.mirrored) TENURE_CO_TRY(write_mirror_label(slice, label));
+    const Superblock superblock{id, plan.layout_of(shard), plan.table,
+                                static_cast<uint16_t>(shard)};
+    TENURE_CO_TRY(format_cache(slice, superblock));
+  }
+  co_return Status();
+}
+
+Status check_mirror_leg(const DeviceInfo& ssd, const FormatRequest& request, Bytes needed) {
+  if (request.container_size)
+    return {EINVAL, "both SSDs of a mirror have the same containers: leave out --container-size"};
+  if (ssd.zones) return {EINVAL, ssd.name + " is zoned, and cannot be mirrored"};
+  if (ssd.size >= needed) return {};
+  return {ENOSPC, fmt::format("{} has {} bytes, and the mirror needs {}: give a larger SSD",
+                              ssd.name, ssd.size.count, needed.count)};
+}
+
 }  // namespace
 
 Task<Status> format_cache(Loop& loop, std::vector<Device*> ssds, CachePlan plan, CacheId id) {
   for (Device* ssd : ssds) TENURE_CO_TRY(erase_superblock(*ssd));
-  for (size_t i = 0; i < ssds.size(); ++i) {
-    SharedDevice shared(loop, *ssds[i]);
-    // An SSD is known by its first slice, so that comes last.
-    for (size_t shard = plan.shards(); shard-- > 0;) {
-      if (plan.member_of(shard) != i / plan.copies()) continue;
-      SharedDevice::Port slice(shared, plan.slice_of(shard), 0);
-      const MirrorLabel label{id, static_cast<uint8_t>(i % 2), 1};
-      if (plan.table.mirrored) TENURE_CO_TRY(write_mirror_label(slice, label));
-      const Superblock superblock{id, plan.layout_of(shard), plan.table,
-                                  static_cast<uint16_t>(shard)};
-      TENURE_CO_TRY(format_cache(slice, superblock));
-    }
-  }
+  for (size_t i = 0; i < ssds.size(); ++i)
+    TENURE_CO_TRY(format_slices(loop, *ssds[i], i, plan, id, 1));
   co_return Status();
+}
+
+Result<Replacement> Replacement::plan(CacheMembers now, std::optional<size_t> seat,
+                                      const DeviceInfo& ssd, FormatRequest request, CacheId id) {
+  if (!seat) {
+    Result<CachePlan> whole = CachePlan::fit({ssd}, request);
+    if (!whole.ok()) return whole.status();
+    return Replacement{.members = {id, *whole, {Ssd{ssd.name}}}};
+  }
+  if (request.shards)
+    return Status(EINVAL, "one SSD of several keeps its shards: leave out --shards");
+  const size_t member = *seat / now.plan.copies();
+  now.ssds[*seat] = {ssd.name};
+  if (now.plan.table.mirrored) {
+    const Status fits = check_mirror_leg(ssd, request, now.plan.device_size(member));
+    if (!fits.ok()) return fits;
+    return Replacement{Kind::kMirrorLeg, std::move(now), *seat};
+  }
+  request.shards = static_cast<uint32_t>(now.plan.shards_on(member));
+  Result<CachePlan> alone = CachePlan::fit({ssd}, request);
+  if (!alone.ok()) return alone.status();
+  now.plan.layouts[member] = alone->layouts[0];
+  return Replacement{Kind::kMember, std::move(now), *seat};
+}
+
+// A mirror's copy of generation 0 is stale.
+Task<Status> Replacement::format(Loop& loop) {
+  TENURE_CO_TRY(erase_superblock(*ssd().device));
+  co_return co_await format_slices(loop, *ssd().device, seat, members.plan, members.id, 0);
 }
 
 Task<Result<CacheMembers>> find_members(std::vector<Ssd> given) {

@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include <algorithm>
 #include "ftl/format/superblock.h"
 #include "io/loop.h"
 
@@ -60,6 +61,13 @@ struct Ssd {
 
 /// A formatted cache, as far as its SSDs are at hand.
 struct CacheMembers {
+  /// A cache none of whose SSDs can be used. It serves its disks uncached.
+  static CacheMembers without_ssds(CacheId id, Ssd lost) {
+    lost.device = nullptr;
+    return {id, CachePlan::single(Layout::smallest()), {std::move(lost)}};
+  }
+
+  [[nodiscard]] bool has_any() const { return std::ranges::any_of(ssds, &Ssd::device); }
   [[nodiscard]] const Ssd& ssd(size_t member, size_t copy) const {
     return ssds[member * plan.copies() + copy];
   }
@@ -70,6 +78,28 @@ struct CacheMembers {
   CacheId id{};
   CachePlan plan;         ///< A member that is not at hand has the smallest layout.
   std::vector<Ssd> ssds;  ///< By member, then by copy.
+};
+
+/// A cache as it is to be with one new SSD.
+struct Replacement {
+  enum class Kind : uint8_t {
+    kCache,      ///< The SSD is a new cache, in place of all that the old one had.
+    kMember,     ///< It takes over one member's stripes, and starts cold.
+    kMirrorLeg,  ///< It is rebuilt from the other SSD of its pair.
+  };
+
+  /// `seat` is the place in `now.ssds` to take, or nothing for a new cache of this `id`. The caller
+  /// then gives the new SSD its device.
+  static Result<Replacement> plan(CacheMembers now, std::optional<size_t> seat,
+                                  const DeviceInfo& ssd, FormatRequest request, CacheId id);
+
+  [[nodiscard]] Ssd& ssd() { return members.ssds[seat]; }
+  /// Prepares the new SSD, whatever it held, and touches no other.
+  Task<Status> format(Loop& loop);
+
+  Kind kind = Kind::kCache;
+  CacheMembers members;
+  size_t seat = 0;
 };
 
 /// Puts the SSDs, given in any order, in their places. It refuses one of another cache, two for one

@@ -95,6 +95,9 @@ class Device {
   /// Nothing if the host cannot tell. Flush the device first.
   virtual Task<std::optional<WriteMark>> write_mark();
 
+  /// Asks for the size again, and gives it. If that is larger, info() follows.
+  virtual Result<Bytes> remeasure() { return info().size; }
+
   /// Ends the requests under way as soon as it can, with errors. The device is not used again.
   virtual void hang_up() {}
   /// Like write(), with a hint that data of one `placement` will be discarded together.

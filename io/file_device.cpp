@@ -12,6 +12,7 @@
 #include <array>
 #include <cerrno>
 
+#include <unistd.h>
 #include "base/log.h"
 #include "io/device_support.h"
 #include "io/write_mark.h"
@@ -41,6 +42,15 @@ FileDevice::FileDevice(EventLoop& loop, Claim claim, DeviceInfo info, bool keep_
   is_block_ = fstat(fd(), &status) == 0 && S_ISBLK(status.st_mode);
   struct statfs filesystem{};
   is_in_memory_ = !is_block_ && fstatfs(fd(), &filesystem) == 0 && filesystem.f_type == TMPFS_MAGIC;
+}
+
+Result<Bytes> FileDevice::remeasure() {
+  const off_t end = lseek(fd(), 0, SEEK_END);
+  if (end < 0) return Status::from_errno(errno, "cannot measure " + info_.name);
+  Bytes size{static_cast<uint64_t>(end)};
+  size = size - size % info_.sector_size;
+  info_.size = std::max(info_.size, size);
+  return size;
 }
 
 Task<Status> FileDevice::read(Offset offset, std::span<std::byte> data) {

@@ -26,6 +26,7 @@ class FileDevice : public Device {
   /// Blocks while it makes the stamp durable, so it is for starts and stops.
   [[nodiscard]] uint64_t change_stamp() const override;
   Task<std::optional<WriteMark>> write_mark() override;
+  Result<Bytes> remeasure() override;
 
  protected:
   [[nodiscard]] EventLoop& loop() const { return static_cast<EventLoop&>(home_.or_own()); }

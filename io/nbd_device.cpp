@@ -122,6 +122,11 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
   co_return ENOTCONN;
 }
 
+Result<Bytes> NbdDevice::remeasure() {
+  if (link_) info_.size = traits_.size = link_->traits().size;
+  return info_.size;
+}
+
 void NbdDevice::hang_up() {
   hung_up_ = true;
   if (link_) link_->hang_up();

@@ -27,6 +27,8 @@ class NbdDevice final : public Device {
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
   void hang_up() override;
+  /// A server tells its size only to a new connection.
+  Result<Bytes> remeasure() override;
 
  private:
   /// Splits the operation to the server's limits.

@@ -1,16 +1,11 @@
 #include <fmt/format.h>
 
-#include <cerrno>
-#include <filesystem>
-#include <random>
-
 #include "base/text.h"
 #include "config/values.h"
 #include "daemon/commands/commands.h"
 #include "daemon/commands/trace_flags.h"
 #include "daemon/host/cache_devices.h"
-#include "daemon/host/known_disks.h"
-#include "daemon/host/state_directory.h"
+#include "daemon/host/new_ssd.h"
 #include "daemon/memory.h"
 #include "ftl/format/superblock.h"
 #include "io/loop_threads.h"
@@ -19,92 +14,6 @@
 
 namespace tenure {
 namespace {
-
-CacheId random_cache_id() {
-  std::random_device source;
-  return CacheId{std::uniform_int_distribution<uint64_t>(1)(source)};
-}
-
-/// A mistyped device name must not become a file in /dev, which is memory.
-bool lies_among_devices(const std::string& path) {
-  const std::string full = std::filesystem::weakly_canonical(std::filesystem::absolute(path));
-  return full.starts_with("/dev/") && !full.starts_with("/dev/shm/");
-}
-
-/// Whether `path` is a file that must be created or grown to `size`.
-bool needs_space(const std::string& path, std::optional<Bytes> size) {
-  std::error_code error;
-  const std::filesystem::file_status file = std::filesystem::status(path, error);
-  if (file.type() == std::filesystem::file_type::not_found) {
-    if (lies_among_devices(path))
-      throw Failure(fmt::format("there is no device {}; lsblk lists them", path));
-    if (!size)
-      throw Failure(fmt::format("{} does not exist; give --size to create it as a file", path));
-    return true;
-  }
-  return std::filesystem::is_regular_file(file) && size &&
-         std::filesystem::file_size(path) < size->count;
-}
-
-void refuse_contents(EventLoop& loop, Device& flash, const std::string& path) {
-  Result<Superblock> cache = loop.run(read_superblock(flash));
-  if (cache.ok()) {
-    throw Failure(fmt::format(
-        "{} already holds a Tenure cache (id {}). 'tenure check' shows whether it has dirty data, "
-        "which formatting would destroy; add --force to format it all the same",
-        path, to_string(cache->id)));
-  }
-  const std::vector<std::string> found = find_signatures(path);
-  if (!found.empty()) {
-    throw Failure(
-        fmt::format("{} holds {}; check that it is the right device, then add --force to erase it",
-                    path, fmt::join(found, " and ")));
-  }
-  if (cache.status().code() != ENODATA) {
-    throw Failure(cache.status().message() + "; add --force to format it all the same");
-  }
-}
-
-/// A disk need not have a signature, but the state directory knows it.
-void refuse_backing_disk(EventLoop& loop, const DeviceInfo& device, const Arguments& arguments) {
-  StateDirectory state(loop, arguments.find("--state-dir").value_or(""),
-                       StateDirectory::Use::kOnlyRead);
-  for (const std::string& identity : possible_identities(state.path(), device)) {
-    Result<std::optional<LedgerEntry>> loaded = loop.run(state.load(identity));
-    if (loaded.status().code() == EUCLEAN && !arguments.has("--force")) {
-      throw Failure(device.name +
-                    " is on record as a backing disk; check that it is the right "
-                    "device, then add --force to erase it");
-    }
-    const std::optional<LedgerEntry> entry = loaded.ok() ? *loaded : std::nullopt;
-    if (!entry || entry->is_parted() || (arguments.has("--force") && !entry->may_be_dirty))
-      continue;
-    throw Failure(fmt::format(
-        "{} is a backing disk of cache {}, and formatting would destroy its data; check that it is "
-        "the right device, then {}add --force to erase it",
-        device.name, to_string(entry->cache), entry->may_be_dirty ? "detach it and " : ""));
-  }
-}
-
-/// An SSD that has been checked, and not yet changed.
-struct Candidate {
-  std::string path;
-  std::unique_ptr<Device> device;  ///< Null for a file that has yet to be made.
-  bool grows = false;
-};
-
-Candidate examine_candidate(EventLoop& loop, const std::string& path, std::optional<Bytes> size,
-                            const Arguments& arguments) {
-  if (is_nbd_uri(path)) throw UsageError("--cache must be a local device or file");
-  Candidate ssd{.path = path, .grows = needs_space(path, size)};
-  if (ssd.grows && (!std::filesystem::exists(path) || std::filesystem::is_empty(path))) return ssd;
-  ssd.device = open_device(loop, path);
-  if (!arguments.has("--force")) refuse_contents(loop, *ssd.device, path);
-  // A device that was a disk once, and has been made a cache since, is a disk no more.
-  if (!loop.run(read_superblock(*ssd.device)).ok())
-    refuse_backing_disk(loop, ssd.device->info(), arguments);
-  return ssd;
-}
 
 FormatRequest request_from(const Arguments& arguments) {
   return {.size = arguments.parsed("--size", parse_size),
@@ -133,6 +42,7 @@ int run_format(const Arguments& arguments) {
   const std::vector<std::string>& paths = arguments.all("--cache");
   const FormatRequest request = request_from(arguments);
   const bool force = arguments.has("--force");
+  const SsdOrders orders{request.size, force, arguments.find("--state-dir").value_or("")};
   refuse_repeated_ssds(paths);
 
   // Every refusal comes before the first change, to the size of a file too.
@@ -140,10 +50,7 @@ int run_format(const Arguments& arguments) {
   std::vector<Candidate> ssds;
   std::vector<DeviceInfo> infos;
   for (const std::string& path : paths) {
-    const Candidate& ssd =
-        ssds.emplace_back(examine_candidate(*loop, path, request.size, arguments));
-    infos.push_back(ssd.grows ? DeviceInfo{.name = path, .size = *request.size}
-                              : ssd.device->info());
+    infos.push_back(ssds.emplace_back(examine_candidate(*loop, path, orders)).info);
   }
   const CachePlan plan = CachePlan::fit(infos, request).or_throw();
   const Bytes memory = daemon_memory_needed(plan, Settings());

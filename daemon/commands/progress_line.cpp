@@ -15,9 +15,10 @@ ProgressLine::~ProgressLine() {
 
 void ProgressLine::show(WriteOutProgress progress) {
   if (progress.total == 0_B) return;
-  const std::string text =
-      fmt::format("Writing dirty data: {} of {} ({}%)", format_bytes(progress.written),
-                  format_bytes(progress.total), progress.written * 100 / progress.total);
+  const std::string text = fmt::format(
+      "{}: {} of {} ({}%)", progress.rebuilds ? "Rebuilding the mirror" : "Writing dirty data",
+      format_bytes(progress.written), format_bytes(progress.total),
+      progress.written * 100 / progress.total);
   const auto now = std::chrono::steady_clock::now();
   if (::isatty(STDERR_FILENO) == 1) {
     std::fprintf(stderr, "\r%s\033[K", text.c_str());

@@ -126,10 +126,19 @@ void print_condition(std::string_view label, const Fields& part) {
   }
 }
 
+std::string options_summary(const Fields& volume) {
+  std::string text = volume.at("read_only") ? "read-only" : text_at(volume, "mode");
+  if (number_at(volume, "min_share") > 0 || number_at(volume, "max_share") < 1)
+    text += fmt::format(", {:g}% to {:g}% of the cache", 100 * number_at(volume, "min_share"),
+                        100 * number_at(volume, "max_share"));
+  return text;
+}
+
 void print_volume(const Fields& volume) {
   fmt::print("\n");
   print_row("Volume", "{} on {}, {}", text_at(volume, "name"), text_at(volume, "backing"),
             size_at(volume, "size_bytes"));
+  if (volume.contains("mode")) print_row("", "{}", options_summary(volume));
   if (has_value(volume, "block_device"))
     print_row("", "served as {}", text_at(volume, "block_device"));
   print_row("", "{} cached, {} dirty; {}; {} written", size_at(volume, "cached_bytes"),
@@ -201,13 +210,56 @@ void print_status(const Fields& status) {
   for (const Fields& volume : status.at("volumes")) print_volume(volume);
 }
 
+void print_notice(const Fields& change) {
+  for (const Fields& note : change.value("notes", Fields::array()))
+    fmt::print("{}\n", note.get<std::string>());
+  if (change.value("config_lines", Fields::array()).empty()) return;
+  fmt::print("{}\n", change.at("kept")
+                         ? "This outlasts a restart. To have the configuration say so, put into it:"
+                         : "A restart undoes this, unless you put into the configuration:");
+  for (const Fields& line : change.at("config_lines"))
+    fmt::print("  {}\n", line.get<std::string>());
+}
+
 void print_set(const Fields& set) {
-  fmt::print("The mode is {} and the write budget is {}, until the daemon stops.\n",
-             text_at(set, "mode"), text_at(set, "write_budget"));
-  if (text_at(set, "mode") != "write-back" && count_at(set, "dirty_bytes") > 0) {
-    fmt::print("{} is still dirty and is being written out; 'tenure flush' waits for it.\n",
-               size_at(set, "dirty_bytes"));
+  fmt::print("The mode is {} and the write budget is {}.\n", text_at(set, "mode"),
+             text_at(set, "write_budget"));
+  for (const Fields& volume : set.value("volumes", Fields::array())) {
+    if (options_summary(volume) != text_at(set, "mode"))
+      fmt::print("Volume {} is {}.\n", text_at(volume, "name"), options_summary(volume));
+    if (text_at(volume, "mode") != "write-back" && count_at(volume, "dirty_bytes") > 0) {
+      fmt::print("{} of {} is still dirty and is being written out; 'tenure flush' waits for it.\n",
+                 size_at(volume, "dirty_bytes"), text_at(volume, "name"));
+    }
   }
+  print_notice(set);
+}
+
+void print_attach(const Fields& volume) {
+  fmt::print("{} ({}, {}) is attached{}: {}.\n", text_at(volume, "name"),
+             text_at(volume, "backing"), size_at(volume, "size_bytes"),
+             has_value(volume, "block_device") ? " as " + text_at(volume, "block_device") : "",
+             options_summary(volume));
+  print_notice(volume);
+}
+
+void print_grow(const Fields& grow) {
+  for (const Fields& volume : grow.at("volumes")) {
+    if (volume.at("size_bytes") == volume.at("old_size_bytes")) {
+      fmt::print("{} has {}, as before.\n", text_at(volume, "name"), size_at(volume, "size_bytes"));
+    } else {
+      fmt::print("{} has grown from {} to {}.\n", text_at(volume, "name"),
+                 size_at(volume, "old_size_bytes"), size_at(volume, "size_bytes"));
+    }
+  }
+  print_notice(grow);
+}
+
+void print_replace(const Fields& replace) {
+  fmt::print("Cache {} now uses {}, and has {} for data, of which {} is filled.\n",
+             text_at(replace, "cache_id"), text_at(replace, "cache"),
+             size_at(replace, "cache_bytes"), size_at(replace, "cached_bytes"));
+  print_notice(replace);
 }
 
 void print_failed(const Fields& outcome) {
@@ -241,6 +293,9 @@ void print_detach(const Fields& detach) {
                parting_summary(volume));
     print_failed(volume);
   }
+  for (const Fields& line : detach.value("config_lines", Fields::array()))
+    fmt::print("The next start attaches it again, unless the configuration says:\n  {}\n",
+               line.get<std::string>());
 }
 
 void print_range_list(std::string_view label, const Fields& list, std::string_view meaning) {
@@ -277,8 +332,8 @@ void print_check(const Fields& check) {
 }  // namespace
 
 void print_document(DocumentKind kind, const std::string& line, bool as_json) {
-  constexpr std::array kPrinters = {print_status, print_set, print_flush, print_detach,
-                                    print_check};
+  constexpr std::array kPrinters = {print_status, print_set,    print_flush, print_detach,
+                                    print_check,  print_attach, print_grow,  print_replace};
   const Fields document = Fields::parse(line);
   const bool failed = document.contains("error");
   if (as_json) {

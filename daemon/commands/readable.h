@@ -5,7 +5,16 @@
 
 namespace tenure {
 
-enum class DocumentKind : uint8_t { kStatus, kSet, kFlush, kDetach, kCheck };
+enum class DocumentKind : uint8_t {
+  kStatus,
+  kSet,
+  kFlush,
+  kDetach,
+  kCheck,
+  kAttach,
+  kGrow,
+  kReplace
+};
 
 /// Prints a document of daemon/control/documents.h, as JSON or for people. Then it throws Failure
 /// if the document has an error.

@@ -87,6 +87,19 @@ Document disk_cost_json(const DiskUsage& disk) {
           {"read_ahead_bytes", disk.cost.read_ahead.count}};
 }
 
+Document options_json(const VolumeOptions& options) {
+  return {{"mode", mode_name(options.mode.value_or(Mode::kWriteThrough))},
+          {"read_only", options.read_only},
+          {"min_share", options.min_share},
+          {"max_share", options.max_share}};
+}
+
+std::string with_notice(Document document, const ChangeNotice& notice, const Status& status = {}) {
+  document.update(
+      {{"kept", notice.kept}, {"config_lines", notice.config_lines}, {"notes", notice.notes}});
+  return as_line(std::move(document), status);
+}
+
 Document volume_json(const VolumeStats& volume, const Snapshot& snapshot) {
   const auto block_device = snapshot.block_devices.find(volume.id);
   const Condition condition = condition_of(snapshot, volume);
@@ -108,6 +121,7 @@ Document volume_json(const VolumeStats& volume, const Snapshot& snapshot) {
       {"requests", snapshot.front_ends.of(volume.id).count},
       {"request_seconds", to_seconds(snapshot.front_ends.of(volume.id).time)},
   };
+  object.update(options_json(volume.options));
   object.update(traffic_json(volume.counters));
   object.update(disk_time_json({volume.disk}));
   object["accrued_disk_seconds"] = volume.disk.done.accrued_seconds;
@@ -285,6 +299,11 @@ std::string status_document(const Snapshot& snapshot) {
   status["volumes"] = Document::array();
   for (const VolumeStats& volume : snapshot.cache.volumes)
     status["volumes"].push_back(volume_json(volume, snapshot));
+  status["awaited_volumes"] = Document::array();
+  for (const AwaitedVolume& volume : snapshot.awaited) {
+    status["awaited_volumes"].push_back(
+        {{"name", volume.name}, {"backing", volume.location}, {"dirty_bytes", volume.dirty.count}});
+  }
   if (const auto& preload = snapshot.preload) {
     status["preload"] = {{"planned_bytes", preload->planned.count},
                          {"loaded_bytes", preload->loaded.count},
@@ -294,10 +313,47 @@ std::string status_document(const Snapshot& snapshot) {
   return as_line(std::move(status));
 }
 
-std::string set_document(const CacheStats& cache) {
-  return as_line({{"mode", mode_name(cache.mode)},
-                  {"write_budget", format_budget(cache.budget)},
-                  {"dirty_bytes", cache.dirty.count}});
+std::string set_document(const CacheStats& cache, const ChangeNotice& notice) {
+  Document volumes = Document::array();
+  for (const VolumeStats& volume : cache.volumes) {
+    volumes.push_back({{"name", volume.name}, {"dirty_bytes", volume.dirty.count}});
+    volumes.back().update(options_json(volume.options));
+  }
+  return with_notice({{"mode", mode_name(cache.mode)},
+                      {"write_budget", format_budget(cache.budget)},
+                      {"dirty_bytes", cache.dirty.count},
+                      {"volumes", volumes}},
+                     notice);
+}
+
+std::string attach_document(const VolumeStats& volume, const std::string& block_device,
+                            const ChangeNotice& notice) {
+  Document object = {{"name", volume.name},
+                     {"backing", volume.device},
+                     {"identity", volume.identity},
+                     {"block_device", block_device.empty() ? Document() : Document(block_device)},
+                     {"size_bytes", volume.size.count}};
+  object.update(options_json(volume.options));
+  return with_notice(std::move(object), notice);
+}
+
+std::string grow_document(const std::vector<GrownVolume>& volumes, const ChangeNotice& notice,
+                          const Status& status) {
+  Document list = Document::array();
+  for (const GrownVolume& volume : volumes)
+    list.push_back({{"name", volume.name},
+                    {"old_size_bytes", volume.old_size.count},
+                    {"size_bytes", volume.size.count}});
+  return with_notice({{"volumes", list}}, notice, status);
+}
+
+std::string replace_document(const CacheStats& cache, const std::string& ssd,
+                             const ChangeNotice& notice, const Status& status) {
+  return with_notice({{"cache", ssd},
+                      {"cache_id", to_string(cache.id)},
+                      {"cache_bytes", cache.data_size.count},
+                      {"cached_bytes", cache.cached.count}},
+                     notice, status);
 }
 
 std::string flush_document(const FlushOutcome& outcome) {
@@ -314,7 +370,10 @@ std::string detach_document(const DetachOutcome& outcome) {
                                    volume.report.write_out, volume.report.lost,
                                    volume.report.lost > 0_B));
   }
-  return as_line({{"volumes", volumes}, {"remaining_volumes", outcome.remaining}}, outcome.status);
+  return as_line({{"volumes", volumes},
+                  {"remaining_volumes", outcome.remaining},
+                  {"config_lines", outcome.config_lines}},
+                 outcome.status);
 }
 
 std::string lost_cache_document(const std::vector<StrandedDisk>& disks) {

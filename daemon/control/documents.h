@@ -16,7 +16,19 @@ namespace tenure {
 
 std::string error_document(const Status& error);
 std::string status_document(const Snapshot& snapshot);
-std::string set_document(const CacheStats& cache);
+std::string set_document(const CacheStats& cache, const ChangeNotice& notice);
+std::string attach_document(const VolumeStats& volume, const std::string& block_device,
+                            const ChangeNotice& notice);
+
+struct GrownVolume {
+  std::string name;
+  Bytes old_size;
+  Bytes size;
+};
+std::string grow_document(const std::vector<GrownVolume>& volumes, const ChangeNotice& notice,
+                          const Status& status);
+std::string replace_document(const CacheStats& cache, const std::string& ssd,
+                             const ChangeNotice& notice, const Status& status);
 std::string flush_document(const FlushOutcome& outcome);
 std::string detach_document(const DetachOutcome& outcome);
 std::string check_document(const CheckReport& report);

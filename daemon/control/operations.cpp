@@ -13,6 +13,20 @@
 namespace tenure {
 namespace {
 
+Task<DetachReport> detach_one(Cache& cache, UblkFrontEnd* ublk, VolumeId volume, bool force) {
+  DetachReport report;
+  if (ublk != nullptr) report.write_out.status = co_await ublk->remove(volume, force);
+  if (!report.write_out.status.ok()) co_return report;
+  report = co_await cache.detach(volume, force);
+  if (ublk != nullptr && !report.write_out.status.ok()) {
+    const Status restored = co_await ublk->add(volume);
+    if (!restored.ok()) log_error("{}", restored.message());
+  }
+  co_return report;
+}
+
+}  // namespace
+
 Task<> report_progress(Loop& loop, const Cache& cache, std::optional<VolumeId> only,
                        const OnProgress& on_progress) {
   const auto measure = [&] {
@@ -31,20 +45,6 @@ Task<> report_progress(Loop& loop, const Cache& cache, std::optional<VolumeId> o
     on_progress({std::min(written, start.total), start.total});
   }
 }
-
-Task<DetachReport> detach_one(Cache& cache, UblkFrontEnd* ublk, VolumeId volume, bool force) {
-  DetachReport report;
-  if (ublk != nullptr) report.write_out.status = co_await ublk->remove(volume, force);
-  if (!report.write_out.status.ok()) co_return report;
-  report = co_await cache.detach(volume, force);
-  if (ublk != nullptr && !report.write_out.status.ok()) {
-    const Status restored = co_await ublk->add(volume);
-    if (!restored.ok()) log_error("{}", restored.message());
-  }
-  co_return report;
-}
-
-}  // namespace
 
 Task<FlushOutcome> flush_cache(Loop& loop, Cache& cache, const OnProgress& on_progress) {
   TaskGroup reporter(loop);

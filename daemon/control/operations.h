@@ -15,10 +15,22 @@ class UblkFrontEnd;
 
 struct WriteOutProgress {
   Bytes written;
-  Bytes total;  ///< What was dirty at the start.
+  Bytes total;            ///< What was dirty at the start.
+  bool rebuilds = false;  ///< The amounts are those of a mirror's rebuild instead.
 };
 /// Called about twice a second while dirty data is being written.
 using OnProgress = std::function<void(WriteOutProgress)>;
+
+/// Reports what is written out, of one volume or all, until it is cancelled.
+Task<> report_progress(Loop& loop, const Cache& cache, std::optional<VolumeId> only,
+                       const OnProgress& on_progress);
+
+/// What the operator is told after any change to a running daemon.
+struct ChangeNotice {
+  bool kept = true;  ///< The next start will have it, even with the configuration as it is.
+  std::vector<std::string> config_lines;
+  std::vector<std::string> notes;
+};
 
 struct FlushOutcome {
   WriteOutReport report;
@@ -42,7 +54,8 @@ struct DetachOutcome {
 
   Status status;
   std::vector<Volume> volumes;
-  size_t remaining = 0;  ///< Volumes still attached.
+  std::vector<std::string> config_lines;  ///< If the configuration would attach one again.
+  size_t remaining = 0;                   ///< Volumes still attached.
 };
 
 /// Tries every volume that is asked for. `ublk` is null unless the volumes are block devices.

@@ -8,17 +8,41 @@
 #include <cerrno>
 #include <nlohmann/json.hpp>
 
+#include "config/live_settings.h"
 #include "config/values.h"
 #include "daemon/host/listener.h"
 
 namespace tenure {
 namespace {
 
-constexpr std::array<std::string_view, 4> kControlCommands = {"status", "flush", "set", "detach"};
+constexpr auto kControlCommands = std::to_array<std::string_view>(
+    {"status", "flush", "set", "detach", "attach", "grow", "replace"});
 
 std::optional<std::string> text_member(const nlohmann::json& object, const char* name) {
   if (!object.contains(name)) return std::nullopt;
   return object.at(name).get<std::string>();
+}
+
+void decode_change(const nlohmann::json& object, ControlRequest& request) {
+  request.volume_settings = object.value("volume_settings", request.volume_settings);
+  for (const auto& [key, text] : request.volume_settings) {
+    if (std::ranges::count(kVolumeKeys, key) == 0)
+      throw UsageError(fmt::format("unknown setting '{}'", key));
+  }
+  request.device = text_member(object, "device");
+  request.old = text_member(object, "old");
+  request.recreate = object.value("recreate", false);
+  FormatRequest& format = request.format;
+  if (object.contains("size")) format.size = Bytes{object.at("size").get<uint64_t>()};
+  if (object.contains("container_size"))
+    format.container_size = Bytes{object.at("container_size").get<uint64_t>()};
+  if (object.contains("shards")) format.shards = object.at("shards").get<uint32_t>();
+  using Kind = ControlRequest::Kind;
+  if ((request.kind == Kind::kAttach || request.kind == Kind::kReplace) &&
+      request.device.value_or("").empty())
+    throw UsageError("it names no device");
+  if ((request.kind == Kind::kAttach || !request.volume_settings.empty()) && !request.detach.volume)
+    throw UsageError("it names no volume");
 }
 
 FileDescriptor send_request(const std::string& socket_path, const ControlRequest& request) {
@@ -47,6 +71,14 @@ std::string encode_request(const ControlRequest& request) {
   if (request.budget) object["write_budget"] = *request.budget;
   if (request.detach.volume) object["volume"] = *request.detach.volume;
   if (request.detach.force) object["force"] = true;
+  if (!request.volume_settings.empty()) object["volume_settings"] = request.volume_settings;
+  if (request.device) object["device"] = *request.device;
+  if (request.old) object["old"] = *request.old;
+  if (request.recreate) object["recreate"] = true;
+  if (request.format.size) object["size"] = request.format.size->count;
+  if (request.format.container_size)
+    object["container_size"] = request.format.container_size->count;
+  if (request.format.shards) object["shards"] = *request.format.shards;
   return object.dump(-1, ' ', false, nlohmann::json::error_handler_t::replace) + "\n";
 }
 
@@ -57,8 +89,9 @@ Result<ControlRequest> decode_request(std::string_view line) {
     request.kind = static_cast<ControlRequest::Kind>(
         parse_choice(object.at("command").get<std::string>(), kControlCommands, "command"));
     // A misspelt "volume" must not turn into a request to detach every one.
-    constexpr std::array<std::string_view, 5> kFields = {"command", "mode", "write_budget",
-                                                         "volume", "force"};
+    constexpr auto kFields = std::to_array<std::string_view>(
+        {"command", "mode", "write_budget", "volume", "force", "volume_settings", "device", "old",
+         "recreate", "size", "container_size", "shards"});
     for (const auto& field : object.items()) {
       if (std::ranges::count(kFields, field.key()) == 0) {
         throw UsageError(fmt::format("unknown field '{}'", field.key()));
@@ -68,6 +101,7 @@ Result<ControlRequest> decode_request(std::string_view line) {
     request.budget = text_member(object, "write_budget");
     if (request.budget) parse_budget(*request.budget);
     request.detach = {text_member(object, "volume"), object.value("force", false)};
+    decode_change(object, request);
     return request;
   } catch (const std::exception& error) {
     return Status(EINVAL, fmt::format("bad control request: {}", error.what()));
@@ -75,15 +109,17 @@ Result<ControlRequest> decode_request(std::string_view line) {
 }
 
 std::string encode_progress(WriteOutProgress progress) {
-  return fmt::format("{{\"progress\":{{\"written_bytes\":{},\"total_bytes\":{}}}}}\n",
-                     progress.written.count, progress.total.count);
+  return fmt::format("{{\"progress\":{{\"written_bytes\":{},\"total_bytes\":{}{}}}}}\n",
+                     progress.written.count, progress.total.count,
+                     progress.rebuilds ? R"(,"rebuilds":true)" : "");
 }
 
 std::optional<WriteOutProgress> decode_progress(std::string_view line) {
   if (!line.starts_with("{\"progress\":")) return std::nullopt;
   const nlohmann::json progress = nlohmann::json::parse(line).at("progress");
   return WriteOutProgress{{progress.at("written_bytes").get<uint64_t>()},
-                          {progress.at("total_bytes").get<uint64_t>()}};
+                          {progress.at("total_bytes").get<uint64_t>()},
+                          progress.value("rebuilds", false)};
 }
 
 std::string ask_daemon(const std::string& socket_path, const ControlRequest& request,

@@ -5,6 +5,7 @@
 #include <string>
 #include <string_view>
 
+#include <map>
 #include "daemon/control/operations.h"
 
 // The control socket takes one line of JSON. It answers with any number of progress lines, and
@@ -13,12 +14,17 @@
 namespace tenure {
 
 struct ControlRequest {
-  enum class Kind : uint8_t { kStatus, kFlush, kSet, kDetach };
+  enum class Kind : uint8_t { kStatus, kFlush, kSet, kDetach, kAttach, kGrow, kReplace };
 
   Kind kind = Kind::kStatus;
   std::optional<Mode> mode;
   std::optional<std::string> budget;  ///< As written, since that is exact.
-  DetachRequest detach;
+  DetachRequest detach;  ///< Its volume and its force are those of the other kinds too.
+  std::map<std::string, std::string> volume_settings;  ///< By kVolumeKeys.
+  std::optional<std::string> device;                   ///< The new disk or SSD.
+  std::optional<std::string> old;                      ///< The SSD to replace.
+  FormatRequest format;                                ///< Only its sizes and shards.
+  bool recreate = false;
 };
 
 std::string encode_request(const ControlRequest& request);

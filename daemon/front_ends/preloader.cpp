@@ -10,6 +10,7 @@ namespace tenure {
 
 Preloader::Preloader(const Settings& settings)
     : extents_(read_node_plan(settings.preload, settings.preload_node).extents) {
+  for (const BackingSetting& backing : settings.backings) names_.push_back(backing.name);
   for (const PlannedExtent& planned : extents_) {
     if (planned.volume >= settings.backings.size()) {
       throw Failure(fmt::format(
@@ -21,11 +22,16 @@ Preloader::Preloader(const Settings& settings)
 }
 
 Task<> Preloader::run(Loop& loop, Cache& cache) {
-  const std::vector<VolumeId> volumes = cache.volumes();
+  // A volume whose disk is not there has the size 0.
+  std::vector<VolumeStats> volumes(names_.size());
+  for (const VolumeStats& volume : cache.stats().volumes) {
+    const auto place = static_cast<size_t>(std::ranges::find(names_, volume.name) - names_.begin());
+    if (place < volumes.size()) volumes[place] = volume;
+  }
   std::vector<PlannedExtent> extents = std::move(extents_);
   size_t outside = 0;
   for (PlannedExtent& planned : extents) {
-    const Offset disk_end{cache.size(volumes[planned.volume]).count};
+    const Offset disk_end{volumes[planned.volume].size.count};
     Extent& extent = planned.extent;
     extent.length = std::min(extent.end(), disk_end) - std::min(extent.offset, disk_end);
     outside += extent.length == 0_B ? 1 : 0;
@@ -40,7 +46,7 @@ Task<> Preloader::run(Loop& loop, Cache& cache) {
     if (planned.extent.length == 0_B || gone[planned.volume]) continue;
     co_await loop.yield();  // Preloading a cached extent never suspends.
     const Status status =
-        co_await cache.preload(volumes[planned.volume], planned.extent, planned.retention);
+        co_await cache.preload(volumes[planned.volume].id, planned.extent, planned.retention);
     gone[planned.volume] = status.code() == ECANCELED || status.code() == ENODEV;
     if (status.ok()) progress_.loaded += planned.extent.length;
     first_error.update(status);

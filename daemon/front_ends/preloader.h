@@ -2,6 +2,7 @@
 
 #include <vector>
 
+#include <string>
 #include "config/settings.h"
 #include "ftl/cache.h"
 #include "replay/offline/plan_file.h"
@@ -27,6 +28,7 @@ class Preloader {
 
  private:
   std::vector<PlannedExtent> extents_;
+  std::vector<std::string> names_;  // Of the plan's volumes.
   PreloadProgress progress_;
 };
 

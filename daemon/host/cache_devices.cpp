@@ -3,7 +3,11 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <cerrno>
 #include <filesystem>
+#include <thread>
+
+#include "base/log.h"
 #include "daemon/host/known_disks.h"
 
 namespace tenure {
@@ -25,6 +29,17 @@ void refuse_shared_storage(const Settings& settings) {
       }
     }
   }
+}
+
+bool is_there(const std::string& path) {
+  std::error_code error;
+  return is_nbd_uri(path) || std::filesystem::exists(path, error) || error;
+}
+
+OpenOptions open_options(const Settings& settings, DeviceAccess access) {
+  OpenOptions options{.access = access};
+  options.reconnect_wait = settings.reconnect_wait.value_or(options.reconnect_wait);
+  return options;
 }
 
 Task<Status> check_answers(Device& disk) {
@@ -84,43 +99,162 @@ CacheOptions cache_options(const Settings& settings) {
 
 CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAccess access,
                            bool accept_read_only_flash)
-    : loop_(loop) {
+    : loop_(loop),
+      settings_(settings),
+      options_(open_options(settings, access)),
+      limits_{disk_time_limit(settings), kDiskBuffers} {
   refuse_repeated_ssds(settings.caches);
   refuse_shared_storage(settings);
-  OpenOptions options{.access = access};
-  options.reconnect_wait = settings.reconnect_wait.value_or(options.reconnect_wait);
-
-  std::vector<Ssd> given;
-  for (const std::string& path : settings.caches)
-    given.push_back(open_ssd(path, options, accept_read_only_flash));
-  members_ = loop.run(find_members(std::move(given))).or_throw();
-  const TimedDevice::Limits limits{disk_time_limit(settings), kDiskBuffers};
+  members_ = open_ssds(settings.caches, accept_read_only_flash).or_throw();
   for (const BackingSetting& backing : settings.backings) {
-    Disk& disk = disks_.emplace_back(backing.name, open_disk(loop, settings, backing, options));
-    disk.timed = std::make_unique<TimedDevice>(loop, *disk.device, limits);
+    const bool read_only = settings.options_of(backing.name).read_only;
+    add_disk(backing.name, try_disk(backing, read_only).or_throw());
   }
 }
 
-Ssd CacheDevices::open_ssd(const std::string& path, const OpenOptions& options,
-                           bool accept_read_only) {
-  OpenOptions reserving = options;
+CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, Ledger& records)
+    : loop_(loop),
+      settings_(settings),
+      options_(open_options(settings, DeviceAccess::kExclusive)),
+      limits_{disk_time_limit(settings), kDiskBuffers} {
+  refuse_repeated_ssds(settings.caches);
+  refuse_shared_storage(settings);
+  Result<CacheMembers> found = open_ssds(settings.caches, false);
+  const bool is_lost = std::ranges::none_of(settings.caches, is_there) ||
+                       (settings.caches.size() == 1 && found.status().code() == EIO);
+  if (!is_lost) found.status().or_throw();
+  try {
+    for (const BackingSetting& backing : settings.backings)
+      add_or_await(backing, settings.options_of(backing.name).read_only);
+  } catch (const Failure&) {
+    found.status().or_throw();
+    throw;
+  }
+  if (found.ok()) {
+    members_ = *found;
+  } else {
+    go_without_ssds(settings, found.status(), records);
+  }
+  keep_only(members_);
+}
+
+// Going on costs all that the cache holds, so an SSD that is only late is worth a wait.
+void CacheDevices::go_without_ssds(const Settings& settings, const Status& cause, Ledger& records) {
+  std::optional<CacheId> cache;
+  bool is_clean = true;
+  for (const Backing& disk : backings()) {
+    Result<std::optional<LedgerEntry>> entry =
+        loop_.run(records.load(disk.device->info().identity));
+    const bool is_known = entry.ok() && *entry && !(*entry)->is_parted();
+    if (is_known) cache = (*entry)->cache;
+    is_clean &= is_known && !(*entry)->may_be_dirty;
+  }
+  if (!cache) throw Failure(cause.message());
+  members_ = CacheMembers::without_ssds(*cache, {settings.caches.front(), nullptr, cause});
+  if (!is_clean || cause.code() == EIO) return;
+  const Duration wait = settings.ssd_wait.value_or(std::chrono::seconds(10));
+  log_warning("{}; waiting {:g} s for it", cause.message(), to_seconds(wait));
+  for (const Instant start = loop_.now();
+       loop_.now() - start < wait && !std::ranges::all_of(settings.caches, is_there);)
+    std::this_thread::sleep_for(std::chrono::milliseconds(50));
+  if (std::ranges::any_of(settings.caches, is_there))
+    members_ = open_ssds(settings.caches, false).or_throw();
+}
+
+Result<CacheMembers> CacheDevices::open_ssds(const std::vector<std::string>& paths,
+                                             bool accept_read_only) {
+  std::vector<Ssd> given;
+  for (const std::string& path : paths) given.push_back(open_ssd(path, accept_read_only));
+  return loop_.run(find_members(std::move(given)));
+}
+
+Ssd CacheDevices::open_ssd(const std::string& path, bool accept_read_only) {
+  OpenOptions reserving = options_;
   reserving.keep_space = true;
-  OpenOptions read_only = options;
+  OpenOptions read_only = options_;
   read_only.access = DeviceAccess::kReadOnly;
-  std::unique_ptr<Device> device;
   Status trouble;
   for (const OpenOptions& attempt : {reserving, read_only}) {
     try {
-      device = open_device(loop_, path, attempt);
+      return add_ssd(open_device(loop_, path, attempt));
     } catch (const Failure& failure) {
       trouble = Status(ENXIO, failure.what());
     }
-    if (device || !accept_read_only) break;
+    if (!accept_read_only) break;
   }
-  if (!device) return {path, nullptr, trouble};
-  OpenSsd& ssd = ssds_[path];
+  return {path, nullptr, trouble};
+}
+
+std::unique_ptr<Device> CacheDevices::open_new_ssd(const std::string& path) const {
+  return open_device(loop_, path, {.keep_space = true});
+}
+
+Ssd CacheDevices::add_ssd(std::unique_ptr<Device> device) {
+  OpenSsd& ssd = ssds_.emplace_front();
   ssd.device = std::move(device);
-  return {path, &ssd.watched.emplace(*ssd.device, ssd.watch)};
+  return {ssd.device->info().name, &ssd.watched.emplace(*ssd.device, ssd.watch)};
+}
+
+void CacheDevices::keep_only(const CacheMembers& members) {
+  members_ = members;
+  ssds_.remove_if([this](OpenSsd& ssd) {
+    return std::ranges::count(members_.ssds, &*ssd.watched, &Ssd::device) == 0;
+  });
+}
+
+StallWatch& CacheDevices::watch_of(const std::string& ssd) {
+  const auto found =
+      std::ranges::find(ssds_, ssd, [](const OpenSsd& each) { return each.device->info().name; });
+  TENURE_CHECK(found != ssds_.end());
+  return found->watch;
+}
+
+Result<CacheDevices::OpenDisk> CacheDevices::try_disk(const BackingSetting& backing,
+                                                      bool may_be_read_only) const {
+  OpenOptions read_only = options_;
+  read_only.access = DeviceAccess::kReadOnly;
+  const std::string& location = backing.location;
+  std::string trouble;
+  for (const OpenOptions& attempt : {options_, read_only}) {
+    try {
+      return OpenDisk{open_disk(loop_, settings_, backing, attempt),
+                      attempt.access != DeviceAccess::kReadOnly};
+    } catch (const Failure& failure) {
+      trouble = failure.what();
+    }
+    if (!may_be_read_only) break;
+  }
+  const bool is_missing =
+      is_nbd_uri(location) ? trouble.starts_with("cannot connect") : !is_there(location);
+  return Status(is_missing ? ENOENT : EIO, trouble);
+}
+
+Backing CacheDevices::add_disk(const std::string& volume, OpenDisk opened) {
+  auto timed = std::make_unique<TimedDevice>(loop_, *opened.device, limits_);
+  disks_.push_back({volume, std::move(opened.device), std::move(timed), opened.is_writable});
+  return {volume, disks_.back().timed.get()};
+}
+
+void CacheDevices::add_or_await(const BackingSetting& backing, bool may_be_read_only) {
+  Result<OpenDisk> opened = try_disk(backing, may_be_read_only);
+  if (opened.status().code() == ENOENT) {
+    awaited[backing.name] = {backing.location, opened.status()};
+  } else {
+    add_disk(backing.name, std::move(opened).or_throw());
+  }
+}
+
+bool CacheDevices::is_writable(const std::string& volume) const {
+  return std::ranges::none_of(disks_, [&](const Disk& disk) {
+    return disk.device && disk.volume == volume && !disk.is_writable;
+  });
+}
+
+Result<Bytes> CacheDevices::remeasure(const std::string& volume) {
+  for (Disk& disk : disks_) {
+    if (disk.device && disk.volume == volume) return disk.device->remeasure();
+  }
+  return Status(ENODEV, volume + " is not attached");
 }
 
 std::vector<Backing> CacheDevices::backings() const {

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "config/settings.h"
+#include "ftl/common/ledger.h"
 #include "ftl/common/options.h"
 #include "ftl/members.h"
 #include "io/open_device.h"
@@ -34,14 +35,48 @@ class CacheDevices {
   /// of several may be missing; see find_members().
   CacheDevices(EventLoop& loop, const Settings& settings,
                DeviceAccess access = DeviceAccess::kExclusive, bool accept_read_only_flash = false);
+  /// For the daemon. It also goes on without some of the disks, and without all SSDs if `records`
+  /// know the cache.
+  CacheDevices(EventLoop& loop, const Settings& settings, Ledger& records);
   CacheDevices(const CacheDevices&) = delete;
   CacheDevices& operator=(const CacheDevices&) = delete;
   ~CacheDevices() { static_cast<void>(close_disks()); }
 
   [[nodiscard]] const CacheMembers& members() const { return members_; }
   /// For an SSD that is open.
-  [[nodiscard]] StallWatch& watch_of(const std::string& ssd) { return ssds_.at(ssd).watch; }
+  [[nodiscard]] StallWatch& watch_of(const std::string& ssd);
   [[nodiscard]] std::vector<Backing> backings() const;
+
+  /// A volume whose disk is not there.
+  struct Awaited {
+    std::string location;
+    Status why;
+    Instant next_try;
+  };
+  /// By name.
+  std::map<std::string, Awaited> awaited;
+
+  /// A disk that is open, and has yet to be added.
+  struct OpenDisk {
+    std::unique_ptr<Device> device;
+    bool is_writable = true;
+  };
+  /// Opens a disk for reading only if it must and `may_be_read_only`. Fails with ENOENT if the disk
+  /// is not there. It blocks, on any thread.
+  [[nodiscard]] Result<OpenDisk> try_disk(const BackingSetting& backing,
+                                          bool may_be_read_only) const;
+  Backing add_disk(const std::string& volume, OpenDisk opened);
+  /// Adds the disk, or else its volume to `awaited`. Throws Failure for any other trouble.
+  void add_or_await(const BackingSetting& backing, bool may_be_read_only);
+  [[nodiscard]] bool is_writable(const std::string& volume) const;
+  /// Device::remeasure().
+  Result<Bytes> remeasure(const std::string& volume);
+
+  /// Opens an SSD that is not yet of the cache. It blocks, on any thread, and throws Failure.
+  [[nodiscard]] std::unique_ptr<Device> open_new_ssd(const std::string& path) const;
+  Ssd add_ssd(std::unique_ptr<Device> device);
+  /// Closes the SSDs that these do not have.
+  void keep_only(const CacheMembers& members);
 
   /// Fails if a disk is gone or silent. Ask before a start writes anything.
   Task<Status> check_disks_answer();
@@ -63,6 +98,8 @@ class CacheDevices {
     std::string volume;
     std::unique_ptr<Device> device;  ///< Null once it is closed.
     std::unique_ptr<TimedDevice> timed;
+
+    bool is_writable = true;
   };
 
   struct OpenSsd {
@@ -71,11 +108,16 @@ class CacheDevices {
     std::optional<WatchedDevice> watched;
   };
 
-  Ssd open_ssd(const std::string& path, const OpenOptions& options, bool accept_read_only);
+  Ssd open_ssd(const std::string& path, bool accept_read_only);
+  Result<CacheMembers> open_ssds(const std::vector<std::string>& paths, bool accept_read_only);
+  void go_without_ssds(const Settings& settings, const Status& cause, Ledger& records);
   Task<> wait_briefly_for_disks();
 
   EventLoop& loop_;
-  std::map<std::string, OpenSsd> ssds_;
+  const Settings settings_;
+  OpenOptions options_;
+  TimedDevice::Limits limits_;
+  std::list<OpenSsd> ssds_;
   CacheMembers members_;
   std::vector<Disk> disks_;
 };

@@ -162,6 +162,16 @@ Task<Status> StateDirectory::create_file(std::string name, std::string text) {
   co_return Status();
 }
 
+Task<Status> StateDirectory::put_file(std::string name, std::string text) {
+  auto put = [&] {
+    if (!text.empty()) return replace_record(path_ / name, text);
+    if (::unlink((path_ / name).c_str()) == 0) return sync_folder(path_);
+    return errno == ENOENT ? Status()
+                           : Status::from_errno(errno, "cannot remove " + describe(name));
+  };
+  co_return co_await watch_.watch(loop_.run_blocking(put));
+}
+
 Task<Status> StateDirectory::overwrite(std::string name, size_t offset, std::string text) {
   auto write = [&] {
     const FileDescriptor fd(::open((path_ / name).c_str(), O_WRONLY | O_CLOEXEC | O_NOFOLLOW));

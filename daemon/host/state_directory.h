@@ -32,6 +32,9 @@ class StateDirectory : public FileLedger {
   [[nodiscard]] bool is_volatile() const;
   [[nodiscard]] StallWatch& watch() { return watch_; }
 
+  /// Replaces a file that is no part of the ledger, atomically and durably. No text removes it.
+  Task<Status> put_file(std::string name, std::string text);
+
  private:
   struct OpenRecord;
 

@@ -73,9 +73,16 @@ void add_drive_problems(Condition& condition, const std::string& subject, const 
 
 void add_ssd_problems(Condition& condition, const Snapshot& snapshot) {
   const CacheStats& cache = snapshot.cache;
-  if (cache.flash_failed)
-    add_problem(condition, Health::kFailed, "The SSD is out of service until a restart: {}.",
+  if (snapshot.has_no_ssd) {
+    add_problem(
+        condition, Health::kDegraded,
+        "There is no SSD ({}), so the disks are served uncached; 'tenure replace' gives them one.",
+        cache.flash_failure);
+  } else if (cache.flash_failed) {
+    add_problem(condition, Health::kFailed,
+                "The SSD is out of service until a restart or 'tenure replace': {}.",
                 cache.flash_failure);
+  }
   for (const SsdStats& ssd : cache.ssds) {
     const std::string subject = cache.ssds.size() == 1 ? "The SSD" : "The SSD " + ssd.name;
     if (ssd.state == SsdStats::State::kFailed && !cache.flash_failed) {
@@ -130,6 +137,12 @@ Condition condition_of(const Snapshot& snapshot) {
   if (snapshot.state_stall >= TimedDevice::kLongWait) {
     add_problem(condition, Health::kDegraded, "The state directory has not answered for {:.0f} s.",
                 to_seconds(snapshot.state_stall));
+  }
+  for (const AwaitedVolume& volume : snapshot.awaited) {
+    add_problem(
+        condition, Health::kDegraded, "Volume {}: It waits for its disk ({}){}.", volume.name,
+        volume.why,
+        volume.dirty > 0_B ? ", which lacks " + format_bytes(volume.dirty) + " of dirty data" : "");
   }
   size_t failed = 0;
   for (const VolumeStats& volume : snapshot.cache.volumes) {

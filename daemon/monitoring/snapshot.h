@@ -24,14 +24,24 @@ struct DriveReading {
   std::optional<NvmeReading> nvme;
 };
 
+/// A volume that is not served, for want of its disk.
+struct AwaitedVolume {
+  std::string name;
+  std::string location;
+  std::string why;
+  Bytes dirty;
+};
+
 /// All that `status` and /metrics show, as copied on the I/O thread at one moment.
 struct Snapshot {
   CacheStats cache;
   std::string cache_device;
   /// The counts of volumes that were detached, so that totals never fall.
   std::vector<VolumeStats> detached;
+  std::vector<AwaitedVolume> awaited;
   std::map<std::string, DiskHealth> disk_health;  ///< By the name of the volume.
   std::map<std::string, DriveReading> drives;  ///< By the name of the SSD, for those that are open.
+  bool has_no_ssd = false;  ///< It has gone on without any, and nothing is dirty.
   Duration state_stall{0};  ///< For how long the state directory has not answered.
   FrontEndStats front_ends;
   std::string control;

@@ -119,9 +119,16 @@ Task<> Collector::reclaim(ContainerId id) {
 
 Task<uint32_t> Collector::count_retained(ContainerId id) {
   uint32_t retained = 0;
-  for (uint32_t i = 0; i < context_.shape.slots_per_container && !pinned_.empty(); ++i) {
+  if (pinned_.empty() && !catalog_.has_least_shares()) co_return retained;
+  std::array<uint32_t, kMaxVolumes> evicted{};
+  for (uint32_t i = 0; i < context_.shape.slots_per_container; ++i) {
     const BlockIndex::Entry& entry = catalog_[context_.shape.first_slot(id) + i];
-    if (entry.current() && pinned_.holds(entry.key(), context_.loop.now())) ++retained;
+    if (entry.current()) {
+      const VolumeId volume = entry.key().volume();
+      const bool stays = pinned_.holds(entry.key(), context_.loop.now()) ||
+                         evicted[raw(volume)] >= catalog_.spare_blocks(volume);
+      ++(stays ? retained : evicted[raw(volume)]);
+    }
     if (i % kScanStep == kScanStep - 1) co_await context_.loop.yield();
   }
   co_return retained;
@@ -133,7 +140,7 @@ void Collector::judge(Slot slot, size_t position, Instant now) {
   if (!entry.current()) return;
   const Verdict verdict = context_.policy->keep(slot, entry.key(), now);
   placements_[position] = verdict.placement;
-  if (pinned_.holds(entry.key(), now)) {
+  if (pinned_.holds(entry.key(), now) || catalog_.spare_blocks(entry.key().volume()) == 0) {
     select(slot, position);
   } else if (verdict.store && copies_left_ > 0 &&
              context_.budget.allows(blocks_to_bytes(copies_selected_ + 1))) {
@@ -192,7 +199,9 @@ Task<> Collector::destage_and_evict(Slot first, size_t count) {
     sources_[i].state = BlockSource::State::kAbsent;
     const BlockIndex::Entry& entry = catalog_[first + i];
     if (!entry.current()) continue;
-    if (!entry.dirty) {
+    if (!entry.dirty && catalog_.spare_blocks(entry.key().volume()) == 0) {
+      select(first + i, i);
+    } else if (!entry.dirty) {
       evict(first + i);
     } else if (copies_left_ > 0 && !entry.damaged) {
       --copies_left_;

@@ -37,7 +37,10 @@ uint64_t VolumeDestager::limit_by_share() const {
   const auto share = static_cast<uint64_t>(std::max(
       1.0, context_.options.max_dirty_share * static_cast<double>(context_.shape.slots())));
   const uint64_t left = share - std::min(share, catalog_.dirty() - dirty().count());
-  return volumes_.bound().size() > 1 ? left - left / 5 : left;
+  const uint64_t fair = volumes_.bound().size() > 1 ? left - left / 5 : left;
+  if (volume_.most_blocks() >= context_.shape.slots()) return fair;
+  const double own = context_.options.max_dirty_share * static_cast<double>(volume_.most_blocks());
+  return std::min(fair, static_cast<uint64_t>(std::max(1.0, own)));
 }
 
 uint64_t VolumeDestager::limit() const {
@@ -79,7 +82,7 @@ Instant VolumeDestager::next_pass() const {
 }
 
 bool VolumeDestager::is_pass_due() const {
-  return passes_wanted_ > passes_begun_ || context_.mode != Mode::kWriteBack || flash_.failed() ||
+  return passes_wanted_ > passes_begun_ || volume_.mode() != Mode::kWriteBack || flash_.failed() ||
          context_.flash_is_suspect || context_.loop.now() >= next_pass();
 }
 

@@ -15,7 +15,7 @@ Context::Context(Loop& event_loop, const DeviceInfo& device, CacheId cache_id,
       shape(shape_of(layout, options, device.zones)),
       started(loop.now()),
       last_tick(started),
-      mode(options.mode),
+
       budget(options.budget, layout.data_size()),
       policy(options.policy.make({shape, budget})),
       progress(loop),

@@ -74,7 +74,7 @@ struct Context {
   const CacheShape shape;
   const Instant started;
   Instant last_tick;
-  Mode mode;
+
   bool stopping = false;
   bool flash_is_suspect = false;  ///< It takes no dirty data, whatever the mode.
   size_t intent_marks = 0;        ///< Of all volumes.

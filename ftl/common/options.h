@@ -6,9 +6,11 @@
 #include <string>
 #include <vector>
 
+#include <map>
 #include "base/budget_spec.h"
 #include "base/disk_cost.h"
 #include "base/mode.h"
+#include "base/volume_options.h"
 #include "ftl/format/shard_table.h"
 #include "io/device.h"
 #include "io/disk_survey.h"
@@ -20,6 +22,9 @@ namespace tenure {
 struct Backing {
   std::string name;
   Device* device = nullptr;
+  VolumeOptions options;
+  /// This process has had it open since the cache stopped, so nobody else has written it.
+  bool stayed_open = false;
 };
 
 /// Which part of a cache one engine is.
@@ -53,6 +58,9 @@ struct CacheOptions {
   std::function<Task<DiskSurvey>(Device&)> survey = survey_disk;
   /// Volumes whose disk was copied or has moved. The disk given under that name takes its place.
   std::vector<std::string> replace;
+  /// The names of volumes whose disks are not there yet. They stay in the cache as they are, until
+  /// Cache::attach(). Each has the error for the case that the cache has no such volume, if any.
+  std::map<std::string, Status> awaited;
   /// For commands that serve no client: volumes keep their names, and those whose disks are not
   /// given stay in the cache as they are.
   bool offline = false;
@@ -64,7 +72,9 @@ struct CacheOptions {
   bool forget_missing = false;
   /// Open a cache whose device takes no more writes, out of service, to write its dirty data out.
   bool accept_read_only = false;
-  CachePart part;  ///< Set by Cache.
+  // Set by Cache.
+  bool write_back_suspended = false;
+  CachePart part;
 };
 
 /// A range of one volume.

@@ -64,6 +64,7 @@ struct VolumeStats {
   std::string identity;
   Bytes size;
   bool rotational = false;
+  VolumeOptions options;  ///< With the mode that is in force.
   Bytes cached;
   Bytes dirty;
   bool flush_failed = false;  ///< The disk lost a flush, and every FLUSH fails until a restart.
@@ -152,7 +153,8 @@ struct SsdStats {
   bool held_back = false;  ///< It admits less, for being ahead in wear.
   Bytes data_size;
   Bytes dirty;
-  Bytes written;  ///< Since the start of the process, as are the counts below.
+  Bytes to_rebuild;  ///< What a stale copy still lacks.
+  Bytes written;     ///< Since the start of the process, as are the counts below.
   uint64_t erasures = 0;
   uint64_t io_errors = 0;
   uint64_t checksum_errors = 0;
@@ -192,6 +194,8 @@ struct CacheStats {
   RecoveryStats recovery;
   std::vector<SsdStats> ssds;
   std::vector<VolumeStats> volumes;
+  /// Volumes whose disks were not given. They have only a name, an identity and amounts.
+  std::vector<VolumeStats> absent;
   std::vector<PolicyGauge> policy_gauges;
 };
 

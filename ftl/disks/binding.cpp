@@ -123,7 +123,7 @@ class Binder {
       co_return Status();
     }
     const Bytes dirty = dirty_of(binding);
-    if (!options_.offline || has_stranger) {
+    if ((!options_.offline || has_stranger) && !options_.awaited.contains(record.name)) {
       co_return Status(
           ENXIO,
           fmt::format("the cache is bound to another disk, \"{0}\" ({1}), {2}: give that disk "
@@ -135,7 +135,7 @@ class Binder {
                       dirty > 0_B ? ", and loses that data" : ""));
     }
     if (Status status = check_log(binding, found); !status.ok()) co_return status;
-    if (dirty > 0_B) {
+    if (dirty > 0_B && options_.offline) {
       log_warning("the disk of \"{}\" is not given, so its {} of dirty data stay on the cache",
                   record.name, format_bytes(dirty));
     }
@@ -350,6 +350,7 @@ class Binder {
 
   /// Compares clean blocks with the disk, for long unless other signs vouch for all of them.
   Task<> check_clean(Binding& binding, const Findings& found) {
+    if (binding.disk.stayed_open) co_return;
     const DiskEvidence then = DiskEvidence::decode(binding.record.evidence);
     for (const DiskSurvey::Tenant& tenant : found.survey.tenants) {
       const std::optional<uint32_t> before = then.checksum_of(tenant.superblock);
@@ -451,6 +452,17 @@ Task<Result<std::vector<Binding>>> bind_disks(Loop& loop, const LogImage& image,
                                               const CacheOptions& options, Ledger& ledger) {
   Binder binder(loop, image, cache, options, ledger);
   co_return co_await binder.run(disks);
+}
+
+Task<Result<Binding>> bind_new_disk(Loop& loop, CacheId cache, Backing disk,
+                                    const CacheOptions& options, Ledger& ledger) {
+  const LogImage blank(Layout::smallest());
+  const CacheOptions plain{.survey = options.survey};
+  std::vector<Backing> disks(1, disk);
+  Result<std::vector<Binding>> bindings =
+      co_await bind_disks(loop, blank, cache, std::move(disks), plain, ledger);
+  if (!bindings.ok()) co_return bindings.status();
+  co_return bindings->front();
 }
 
 uint64_t next_epoch(const LogImage& image, const std::vector<Binding>& bindings) {

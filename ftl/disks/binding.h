@@ -48,6 +48,10 @@ Task<Result<std::vector<Binding>>> bind_disks(Loop& loop, const LogImage& image,
                                               std::vector<Backing> disks,
                                               const CacheOptions& options, Ledger& ledger);
 
+/// The same for one disk that a running cache has no volume for. The caller chooses its id.
+Task<Result<Binding>> bind_new_disk(Loop& loop, CacheId cache, Backing disk,
+                                    const CacheOptions& options, Ledger& ledger);
+
 /// The epoch of this start: above that of every copy of the cache that the ledger knows of.
 uint64_t next_epoch(const LogImage& image, const std::vector<Binding>& bindings);
 

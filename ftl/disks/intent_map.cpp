@@ -78,6 +78,19 @@ void IntentMap::reset(Bytes volume_size) {
   while (!marks_.empty()) unmark(marks_.begin());
 }
 
+void IntentMap::grow(Bytes volume_size, const std::function<LogPosition()>& log_volume) {
+  const unsigned widening = intent_region_shift(volume_size) - shift_;
+  const std::bitset<kIntentRegions> before = std::exchange(regions_, {});
+  for (size_t region = 0; region < kIntentRegions; ++region) {
+    if (before[region]) regions_.set(region >> widening);
+  }
+  blocks_ = blocks_in(volume_size);
+  shift_ += widening;
+  touched_regions_ = regions_;
+  picked_regions_.reset();
+  regions_logged_at_.fill(log_volume());
+}
+
 void IntentMap::log_again() const {
   for (const auto& [first, mark] : marks_)
     journal_.append(MarkRecord{BlockKey(volume_, first), mark.count, true});

@@ -7,6 +7,7 @@
 #include <memory_resource>
 #include <vector>
 
+#include <functional>
 #include "ftl/common/block_range.h"
 #include "ftl/ssd/journal.h"
 
@@ -53,6 +54,9 @@ class IntentMap {
   /// Clears everything, for a disk that is flushed and may have grown. The caller logs the volume
   /// again.
   void reset(Bytes volume_size);
+  /// Keeps all marks, in the larger regions of a larger disk. `log_volume` must log the regions
+  /// together with the new size.
+  void grow(Bytes volume_size, const std::function<LogPosition()>& log_volume);
   /// For a checkpoint. The regions are in the volume's record.
   void log_again() const;
 

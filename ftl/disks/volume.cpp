@@ -19,6 +19,7 @@ Volume::Volume(Context& context, Flash& flash, Journal& journal, VolumeRecord re
       journal_(journal),
       record_(std::move(record)),
       disk_(disk),
+      mode_(context.options.mode),
       ledger_mutex_(context.loop),
       notes_(context, journal, record_.identity) {
   if (disk != nullptr) flushes_.emplace(context.loop, *disk);
@@ -32,14 +33,14 @@ VolumeRecord Volume::record() const {
 }
 
 VolumeStats Volume::stats() const {
-  Geometry geometry = disk_->info().geometry;
+  Geometry geometry = is_absent() ? Geometry() : disk_->info().geometry;
   geometry.sector = record_.sector_size;
   return {.id = id(),
           .name = name(),
-          .device = disk_->info().name,
+          .device = is_absent() ? "" : disk_->info().name,
           .identity = record_.identity,
           .size = size(),
-          .rotational = disk_->info().rotational,
+          .rotational = !is_absent() && disk_->info().rotational,
           .cached = blocks_to_bytes(flash_.failed() ? dirty_blocks : cached_blocks),
           .dirty = blocks_to_bytes(dirty_blocks),
           .flush_failed = lost_client_writes(),
@@ -57,6 +58,23 @@ void Volume::rebind(const std::string& name) {
   record_.fingerprint.reset();
   intents.reset(record_.size);
   journal_.append(record());
+}
+
+void Volume::grow() {
+  const Bytes size = usable_size(disk_->info());
+  if (size <= record_.size) return;
+  // Growing a file is a write of it, as far as the host's write mark goes.
+  const DiskWatch::Writing growing(watch, {Offset{} + record_.size, size - record_.size});
+  record_.size = size;
+  intents.grow(size, [this] { return journal_.append(record()); });
+}
+
+void Volume::configure(const VolumeOptions& options) {
+  const auto slots = static_cast<double>(context_.shape.slots());
+  mode_ = options.mode.value_or(context_.options.mode);
+  least_blocks_ = static_cast<uint64_t>(options.min_share * slots);
+  most_blocks_ =
+      options.max_share < 1 ? static_cast<uint64_t>(options.max_share * slots) : UINT64_MAX;
 }
 
 Task<Status> Volume::read(Offset offset, std::span<std::byte> data) {
@@ -117,7 +135,7 @@ Task<Status> Volume::outdate_clean_copies(LogPosition position) {
 
 LedgerEntry Volume::wanted_ledger_entry() const {
   const bool failed = flash_.failed();
-  const bool writes_back = context_.mode == Mode::kWriteBack && !closing;
+  const bool writes_back = mode_ == Mode::kWriteBack && !closing;
   const bool log_says_dirty = !journal_.is_durable(last_dirty_record);
   return {.cache = context_.id,
           .may_be_dirty = dirty_blocks > 0 || (!failed && (writes_back || log_says_dirty)),
@@ -142,8 +160,8 @@ Task<Status> Volume::update_ledger() {
 }
 
 bool Volume::accepts_dirty() const {
-  return context_.mode == Mode::kWriteBack && !closing && !flash_.failed() &&
-         !context_.flash_is_suspect && in_ledger_ && in_ledger_->may_be_dirty;
+  return mode_ == Mode::kWriteBack && !closing && !flash_.failed() && !context_.flash_is_suspect &&
+         in_ledger_ && in_ledger_->may_be_dirty;
 }
 
 }  // namespace tenure

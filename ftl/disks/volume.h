@@ -49,6 +49,13 @@ class Volume {
 
   /// Takes the disk's present name and size, with no region marked, and logs that.
   void rebind(const std::string& name);
+  /// Takes the disk's larger size, under any load, and logs that.
+  void grow();
+  /// Its shares apply to this engine's slots.
+  void configure(const VolumeOptions& options);
+  [[nodiscard]] Mode mode() const { return mode_; }
+  [[nodiscard]] uint64_t least_blocks() const { return least_blocks_; }
+  [[nodiscard]] uint64_t most_blocks() const { return most_blocks_; }
   void set_fingerprint(Fingerprint fingerprint) { record_.fingerprint = fingerprint; }
 
   Task<Status> read(Offset offset, std::span<std::byte> data);
@@ -94,7 +101,8 @@ class Volume {
   uint64_t cached_blocks = 0;
   uint64_t dirty_blocks = 0;
   LogPosition last_dirty_record{};  ///< What a FLUSH must commit.
-  bool closing = false;             ///< Takes no more dirty data.
+  Slot trim_hand{};      ///< Where Catalog next looks for a block beyond the greatest share.
+  bool closing = false;  ///< Takes no more dirty data.
   bool detached = false;
   bool is_at_rest =
       false;  ///< The cache is stopping, and the disk has flushed all that it was given.
@@ -107,6 +115,9 @@ class Volume {
   Journal& journal_;
   VolumeRecord record_;
   Device* disk_;
+  Mode mode_;
+  uint64_t least_blocks_ = 0;
+  uint64_t most_blocks_ = UINT64_MAX;
   std::optional<FlushGroup> flushes_;
   uint64_t client_writes_begun_ = 0;
   uint64_t client_writes_ended_ = 0;

@@ -32,8 +32,8 @@ struct Engine {
   Task<Status> unbind(Volume& owner);
 
   /// Whether clean blocks are served and new ones admitted.
-  [[nodiscard]] bool is_caching() const {
-    return context.mode != Mode::kPassThrough && !flash.failed();
+  [[nodiscard]] bool is_caching(const Volume& volume) const {
+    return volume.mode() != Mode::kPassThrough && !flash.failed();
   }
 
   Context context;

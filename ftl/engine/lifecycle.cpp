@@ -143,7 +143,9 @@ Task<Status> settle_disk(Engine& engine, Volume& volume) {
 
 Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Binding> bindings) {
   for (const Binding& binding : bindings) {
-    engine.volumes.add(binding.record, binding.disk.device).intents.recover(image.marks);
+    Volume& volume = engine.volumes.add(binding.record, binding.disk.device);
+    volume.intents.recover(image.marks);
+    volume.configure(binding.disk.options);
   }
   engine.catalog.count_recovered();
   restore_learned_state(engine, image);
@@ -163,6 +165,29 @@ Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Bin
   engine.context.workers.spawn(engine.housekeeper.run());
   for (Volume* volume : engine.volumes.bound()) engine.context.workers.spawn(volume->watch.run());
   co_return Status();
+}
+
+// The ledger first says that the disk is released. So if a crash leaves the volume in the log, a
+// start without its disk forgets it.
+Task<Status> add_volume(Engine& engine, const Binding& binding) {
+  LedgerEntry entry{.cache = engine.context.id,
+                    .missed_writes = true,
+                    .volume = binding.record.id,
+                    .epoch = engine.journal.epoch()};
+  entry.reached.push_back(engine.journal.durable_progress());
+  TENURE_CO_TRY(engine.context.ledger.store(binding.identity(), entry));
+
+  Volume& volume = engine.volumes.add(binding.record, binding.disk.device);
+  volume.configure(binding.disk.options);
+  engine.destager.start(volume);
+  TENURE_CO_TRY(volume.flush(0));
+  co_await volume.watch.reset(binding.evidence);
+  co_await engine.journal.wait_for_room();
+  volume.rebind(binding.disk.name);
+  // If this fails the cache is out of service, which the ledger then says.
+  static_cast<void>(co_await engine.journal.commit(engine.journal.end()));
+  engine.context.workers.spawn(volume.watch.run());
+  co_return co_await volume.update_ledger();
 }
 
 Task<Status> quiesce_engine(Engine& engine) {

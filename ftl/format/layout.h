@@ -27,6 +27,9 @@ struct Layout {
   /// The layout whose data containers hold `data_size`, rounded down to whole containers.
   static Result<Layout> for_data(Bytes data_size, Bytes container_size);
 
+  /// For a slice that is not there.
+  static Layout smallest() { return for_data(128_KiB, 32_KiB).or_throw(); }
+
   [[nodiscard]] uint32_t slots_per_container() const {
     return static_cast<uint32_t>(container_size.count / kBlockSize);
   }

@@ -109,7 +109,7 @@ bool PayloadBuilder::add(const VolumeRecord& record) {
                                     record.identity.size() + kIntentMapSize);
   if (!out) return false;
   const Fingerprint fingerprint = record.fingerprint.value_or(Fingerprint());
-  out->put(raw(record.id));
+  out->put(static_cast<uint8_t>(raw(record.id)));
   out->put(record.size.count);
   out->put(static_cast<uint8_t>((record.fingerprint ? kHasFingerprint : 0U) |
                                 (record.sector_size == 4_KiB ? kHasLargeSectors : 0U)));
@@ -129,14 +129,14 @@ bool PayloadBuilder::add(const VolumeRecord& record) {
 bool PayloadBuilder::add(const UnbindRecord& record) {
   std::optional<FieldWriter> out = begin_record(kUnbindType, 1);
   if (!out) return false;
-  out->put(raw(record.id));
+  out->put(static_cast<uint8_t>(raw(record.id)));
   return true;
 }
 
 bool PayloadBuilder::add(const IntentRecord& record) {
   std::optional<FieldWriter> out = begin_record(kIntentType, 4);
   if (!out) return false;
-  out->put(raw(record.volume));
+  out->put(static_cast<uint8_t>(raw(record.volume)));
   out->put(record.region);
   out->put(static_cast<uint8_t>(record.marked));
   return true;

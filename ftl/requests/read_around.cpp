@@ -6,7 +6,8 @@ namespace tenure {
 
 bool ReadAround::applies_to(const Request& request) {
   const Engine& engine = request.engine;
-  if (!engine.waiting.enabled() || request.kind != Access::Kind::kRead || !engine.is_caching()) {
+  if (!engine.waiting.enabled() || request.kind != Access::Kind::kRead ||
+      !engine.is_caching(request.volume)) {
     return false;
   }
   const BlockRange range = BlockRange::touched_by(request.volume.id(), request.extent);
@@ -110,7 +111,7 @@ Task<> ReadAround::keep() {
   for (BlockKey key = fetched_.first; key.bits() < fetched_.end_bits(); key = key + 1) {
     const ReadAroundPlan::Ticket ticket = ticket_of(key);
     if (ticket == ReadAroundPlan::Ticket::kUnwanted) continue;
-    while (engine_.is_caching() && !fetch_->is_outdated(key) && !holds(key)) {
+    while (engine_.is_caching(volume_) && !fetch_->is_outdated(key) && !holds(key)) {
       if (engine_.waiting.make_room() || turns == kTurns) {
         engine_.waiting.add(key, data_from(key).first<kBlockSize>(), ticket);
         break;

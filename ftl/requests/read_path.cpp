@@ -62,7 +62,7 @@ class BlockRead {
     if (!status.ok()) co_return status;
 
     count();
-    if (may_admit_ && engine_.is_caching()) co_await admit(patience);
+    if (may_admit_ && engine_.is_caching(request_.volume)) co_await admit(patience);
     co_return Status();
   }
 
@@ -94,7 +94,7 @@ class BlockRead {
   }
 
   void plan() {
-    const bool caching = engine_.is_caching();
+    const bool caching = engine_.is_caching(request_.volume);
     const std::optional<BlockKey> stream =
         caching && may_stream_ ? streamed_from(request_, step_) : std::nullopt;
     Accesses accesses(request_);
@@ -297,7 +297,8 @@ class BlockRead {
     };
     if (needed(i) == SectorMask::kAll || valid_[i] != SectorMask::kAll || is_on_flash()) {
       engine_.waiting.remove(key);
-    } else if (!engine_.waiting.holds(key) && engine_.is_caching() && engine_.waiting.make_room()) {
+    } else if (!engine_.waiting.holds(key) && engine_.is_caching(request_.volume) &&
+               engine_.waiting.make_room()) {
       engine_.waiting.add(key, block_at(data_, i), WaitingBlocks::Ticket::kUnwanted);
     }
   }

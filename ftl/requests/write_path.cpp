@@ -68,14 +68,14 @@ class BlockWrite {
     const Bytes run = request_.run_before + (step_.end() - request_.extent.offset);
     writes_back_ = volume_.accepts_dirty();
     const bool streams = writes_back_ && cutoff.count > 0 && run > cutoff;
-    const bool stores = engine_.is_caching() && engine_.context.mode != Mode::kWriteAround;
+    const bool stores = engine_.is_caching(volume_) && volume_.mode() != Mode::kWriteAround;
     Accesses accesses(request_);
     size_t dirty_blocks = 0;
     for (size_t i = 0; i < range_.count; ++i) {
       const BlockKey key = range_.first + i;
       decisions_[i] = {};
       valid_[i] = to_write_[i] = sectors_within(step_, key.offset());
-      if (!engine_.is_caching() || !volume_.is_cacheable(key)) continue;
+      if (!engine_.is_caching(volume_) || !volume_.is_cacheable(key)) continue;
       Access& access = accesses.to(key, engine_.catalog.find(key));
       // Writing around a dirty block costs a flush of the disk, so it stays dirty if it can.
       const bool dirty = access.slot && engine_.catalog[*access.slot].dirty;
@@ -128,7 +128,7 @@ class BlockWrite {
   /// Returns the sectors that it has read: none, unless some are `wanted`.
   Task<Result<SectorMask>> read_cached(BlockKey key, SectorMask wanted,
                                        std::span<std::byte, kBlockSize> into) {
-    const bool caching = engine_.is_caching();
+    const bool caching = engine_.is_caching(volume_);
     if (const std::optional<Frame> frame = engine_.dram.find(key); frame && caching) {
       if (engine_.flash.holds_data()) copy_bytes(engine_.dram.data(*frame), into);
       co_return SectorMask::kAll;
@@ -189,7 +189,7 @@ class BlockWrite {
 
   /// Stores clean copies of blocks that the disk has just taken.
   Task<> admit(size_t begin, size_t end, CopiesLeft left) {
-    const bool caching = engine_.is_caching();
+    const bool caching = engine_.is_caching(volume_);
     const auto is_due = [&](size_t i) { return caching && decisions_[i].to_flash && !stored_[i]; };
     // Copies that the disk write spared are stale now. Replace or drop them all before any wait.
     for (size_t i = begin; i < end && left == CopiesLeft::kSome; ++i) {

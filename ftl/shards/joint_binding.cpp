@@ -9,6 +9,7 @@
 #include <iterator>
 #include <utility>
 #include "ftl/disks/history.h"
+#include "ftl/disks/pairing.h"
 
 namespace tenure {
 namespace {
@@ -146,10 +147,8 @@ Task<Status> bind_absent(ShardSet& set, size_t shard, const std::vector<Binding>
                              disk.name));
       if (!set.options.offline) co_return volume.stranded;
     }
-    Binding& binding =
-        bindings.emplace_back(Binding{.disk = {volume.name, &volume.device_for(shard)},
-                                      .trust = Binding::Trust::kNothing,
-                                      .is_new = true});
+    Binding& binding = bindings.emplace_back(Binding{
+        .disk = set.backing_of(volume, shard), .trust = Binding::Trust::kNothing, .is_new = true});
     binding.record = {.id = model[i].record.id,
                       .name = volume.name,
                       .identity = disk.identity,
@@ -174,6 +173,46 @@ void spread_distrust(std::vector<Shard::Found>& found, size_t disk) {
   }
 }
 
+std::vector<Backing> backings_for(const ShardSet& set, size_t shard) {
+  std::vector<Backing> disks;
+  for (const auto& volume : set.volumes) disks.push_back(set.backing_of(*volume, shard));
+  return disks;
+}
+
+/// With no SSD at all, only the ledger can show that the disks have all their data.
+Task<Status> bind_without_ssds(ShardSet& set, std::vector<Binding>& bindings) {
+  const Status& absence = set.slices.absence(0);
+  Result<std::vector<Binding>> model = pair_disks({}, backings_for(set, 0), set.options);
+  if (!model.ok()) co_return model.status();
+  for (const Binding& binding : *model) {
+    Result<std::optional<LedgerEntry>> entry = co_await set.records.load(binding.identity());
+    if (!entry.ok()) co_return entry.status();
+    if (*entry && !(*entry)->may_be_dirty) continue;
+    co_return Status(
+        absence.code(),
+        fmt::format("{}. The state directory does not show that {} has all its data, so it is "
+                    "not served without the SSD",
+                    absence.message(), binding.disk.device->info().name));
+  }
+  Testimonies none;
+  TENURE_CO_TRY(bind_absent(set, 0, *model, none, bindings));
+  for (Binding& binding : bindings) binding.first_entry->volume = binding.record.id;
+  co_return Status();
+}
+
+/// A disk that is not there and that the cache has never had is more likely a wrong path.
+Status check_awaited(const ShardSet& set, const std::vector<Shard::Found>& found) {
+  std::map<std::string, Status> unknown = set.options.awaited;
+  for (const Shard::Found& each : found) {
+    for (const std::optional<LogImage::Volume>& volume : each.image->volumes) {
+      if (volume) unknown.erase(volume->record.name);
+    }
+  }
+  Status status;
+  for (const auto& [name, error] : unknown) status.update(error);
+  return status;
+}
+
 Status name_member(const ShardSet& set, size_t shard, const Status& refusal) {
   if (set.slices.members().ssds.size() == 1) return refusal;
   return {refusal.code(),
@@ -182,17 +221,33 @@ Status name_member(const ShardSet& set, size_t shard, const Status& refusal) {
 
 }  // namespace
 
+Task<Result<Binding>> bind_one_more(ShardSet& set, Backing disk) {
+  const CacheId cache = set.slices.members().id;
+  Result<Binding> binding = co_await bind_new_disk(set.home, cache, disk, set.options, set.records);
+  // The shards' rows start from what is on record now.
+  for (size_t shard = 0; shard < set.shards.size() && binding.ok(); ++shard) {
+    Result<std::optional<LedgerEntry>> row =
+        co_await set.ledger.of(shard).load(binding->identity());
+    if (!row.ok()) co_return row.status();
+    if (*row && (*row)->cache != cache) row->reset();
+    if (!set.slices.absence(shard).ok())
+      set.ledger.pin(shard, binding->identity(), absent_row(cache, *row, false));
+  }
+  co_return binding;
+}
+
 Task<Status> bind_together(ShardSet& set, std::vector<Shard::Found>& found,
                            const std::vector<CacheOptions>& options) {
+  if (!set.slices.members().has_any() && found.size() == 1)
+    co_return co_await bind_without_ssds(set, found[0].bindings);
+  if (Status status = check_awaited(set, found); !status.ok()) co_return status;
   Testimonies heard;
   if (found.size() > 1) TENURE_CO_TRY(hear_shards(set, found, heard));
   for (const auto& [identity, testimonies] : heard) pool_evidence(testimonies, options);
   std::optional<size_t> present;
   for (size_t shard = 0; shard < found.size(); ++shard) {
     if (!set.slices.absence(shard).ok()) continue;
-    std::vector<Backing> disks;
-    for (const auto& volume : set.volumes)
-      disks.push_back({volume->name, &volume->device_for(shard)});
+    std::vector<Backing> disks = backings_for(set, shard);
     Result<std::vector<Binding>> bindings =
         co_await bind_disks(set.home, *found[shard].image, set.slices.members().id,
                             std::move(disks), options[shard], set.ledger.of(shard));

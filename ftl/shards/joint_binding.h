@@ -12,4 +12,7 @@ namespace tenure {
 Task<Status> bind_together(ShardSet& set, std::vector<Shard::Found>& found,
                            const std::vector<CacheOptions>& options);
 
+/// The same for a disk that running shards have no volume for. One binding does for all of them.
+Task<Result<Binding>> bind_one_more(ShardSet& set, Backing disk);
+
 }  // namespace tenure

@@ -35,6 +35,14 @@ void add_shard(CacheStats& sum, const CacheStats& part) {
               &S::budget_spent);
   for (size_t state = 0; state < sum.containers.size(); ++state)
     sum.containers[state] += part.containers[state];
+  for (const VolumeStats& absent : part.absent) {
+    const auto known = std::ranges::find(sum.absent, absent.name, &VolumeStats::name);
+    if (known == sum.absent.end()) {
+      sum.absent.push_back(absent);
+    } else {
+      add_members(*known, absent, &VolumeStats::cached, &VolumeStats::dirty);
+    }
+  }
   sum.flash_failed &= part.flash_failed;
   sum.dirty_age = std::max(sum.dirty_age, part.dirty_age);
   sum.max_erase_count = std::max(sum.max_erase_count, part.max_erase_count);
@@ -71,6 +79,7 @@ struct Traffic {
 std::optional<VolumeStats> join_volume(const SharedVolume& volume, const Traffic& traffic,
                                        const std::vector<ShardFigures>& shards) {
   std::optional<VolumeStats> sum;
+
   for (size_t shard = 0; shard < shards.size(); ++shard) {
     const std::vector<VolumeStats>& parts = shards[shard].stats.volumes;
     const auto part = std::ranges::find(parts, volume.parts[shard].id, &VolumeStats::id);
@@ -82,7 +91,7 @@ std::optional<VolumeStats> join_volume(const SharedVolume& volume, const Traffic
     }
   }
   if (!sum) return sum;
-  sum->id = volume.id();
+  sum->id = volume.id;
   sum->counters += traffic.counters;
   sum->disk = volume.metered.usage(traffic.bare);
   sum->disk_work_of_start = volume.work_of_start;
@@ -97,6 +106,7 @@ void add_to_ssd(SsdStats& ssd, size_t copy, const ShardFigures& shard) {
   if (shard.copies) {
     const Mirror::Copy& own = (*shard.copies)[(*shard.copies)[0].label.leg == copy ? 0 : 1];
     ssd.io_errors += own.errors;
+    ssd.to_rebuild += own.to_rebuild;
     if (own.state != Mirror::State::kInStep || own.awaits_label)
       state = own.failure.ok() ? State::kStale : State::kFailed;
     if (!own.failure.ok()) failure = own.failure.message();
@@ -152,6 +162,7 @@ CacheStats joint_stats(const ShardSet& set) {
   for (size_t shard = 1; shard < shards.size(); ++shard) add_shard(sum, shards[shard].stats);
   for (PolicyGauge& gauge : sum.policy_gauges) gauge.value /= static_cast<double>(shards.size());
   if (!sum.flash_failed) sum.flash_failure.clear();
+  sum.mode = set.options.mode;
   sum.budget = set.options.budget;
   sum.shards = shards.size();
   sum.threads = set.loops.size();
@@ -161,8 +172,11 @@ CacheStats joint_stats(const ShardSet& set) {
   sum.ssds = describe_ssds(set, shards);
   sum.volumes.clear();
   for (size_t i = 0; i < traffic.size(); ++i) {
-    if (std::optional<VolumeStats> joined = join_volume(*set.volumes[i], traffic[i], shards))
-      sum.volumes.push_back(std::move(*joined));
+    const SharedVolume& volume = *set.volumes[i];
+    std::optional<VolumeStats> joined = join_volume(volume, traffic[i], shards);
+    if (!joined || set.find(volume.id) != &volume) continue;
+    joined->options = set.options_of(volume);
+    sum.volumes.push_back(std::move(*joined));
   }
   return sum;
 }

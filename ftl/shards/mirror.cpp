@@ -228,6 +228,7 @@ Task<> Mirror::copy_everything() {
       const Status read =
           co_await copy_chunk(at, buffer.span().first(std::min(kChunk, end - at).count));
       if (!read.ok()) left.push_back(at);
+      if (first_pass) copies_[1].to_rebuild = end - std::min(end, at + kChunk);
       co_await loop_.yield();
     }
     if (first_pass && !left.empty())

@@ -37,6 +37,7 @@ class Mirror final : public Device {
     State state = State::kOut;
     Status failure;
     uint64_t errors = 0;
+    Bytes to_rebuild;
     uint32_t failed_reads_in_a_row = 0;
     bool awaits_label = false;  ///< It is in step, but a start would not know that yet.
   };

@@ -104,14 +104,31 @@ Task<DetachReport> Shard::detach(VolumeId id, bool force, Agreement agree) {
   co_return report;
 }
 
-Task<Status> Shard::set_mode(Mode mode) {
-  const Mode before = std::exchange(engine_->context.mode, mode);
+std::optional<VolumeId> Shard::unused_id() const {
+  for (uint32_t id = 0; id < kMaxVolumes; ++id) {
+    if (!engine_->volumes.all()[id]) return VolumeId{id};
+  }
+  return std::nullopt;
+}
+
+Task<Status> Shard::attach(Binding binding) { co_return co_await add_volume(*engine_, binding); }
+
+Task<> Shard::grow(VolumeId id) {
+  co_await engine_->journal.wait_for_room();
+  if (!engine_->volumes.check_attached(id).ok()) co_return;
+  const Gate::Pass pass(engine_->volumes[id].requests);
+  engine_->volumes[id].grow();
+  // If this fails the cache is out of service, and takes no block beyond the old size.
+  static_cast<void>(co_await engine_->volumes[id].commit(engine_->journal.end()));
+}
+
+Task<Status> Shard::configure(VolumeId id, VolumeOptions options) {
+  if (!engine_->volumes.check_attached(id).ok()) co_return Status();
+  Volume& volume = engine_->volumes[id];
+  volume.configure(options);
   engine_->destager.wake();
   engine_->context.progress.notify_all();
-  Status status = co_await engine_->volumes.update_ledgers();
-  if (!status.ok() && mode == Mode::kWriteBack && engine_->context.mode == mode)
-    engine_->context.mode = before;
-  co_return status;
+  co_return co_await volume.update_ledger();
 }
 
 void Shard::set_suspect(bool suspect) {
@@ -127,12 +144,10 @@ WriteBudget& Shard::budget() {
 
 Bytes Shard::lifetime_written() const { return engine_->journal.lifetime_written(); }
 
-bool Shard::writes_outlast_process() const {
-  const auto is_settled = [this](const Volume* volume) {
-    return engine_->journal.is_durable(volume->last_dirty_record) && !volume->lost_client_writes();
-  };
-  return engine_->context.mode != Mode::kWriteBack && engine_->catalog.dirty() == 0 &&
-         std::ranges::all_of(engine_->volumes.bound(), is_settled);
+bool Shard::writes_outlast_process(VolumeId id) const {
+  const Volume& volume = engine_->volumes[id];
+  return volume.mode() != Mode::kWriteBack && volume.dirty_blocks == 0 &&
+         engine_->journal.is_durable(volume.last_dirty_record) && !volume.lost_client_writes();
 }
 
 void Shard::on_lost_writes(VolumeId volume, std::function<void()> handler) {
@@ -157,7 +172,7 @@ CacheStats Shard::stats() const {
                    .data_size = engine.context.layout.data_size(),
                    .container_size = engine.context.layout.container_size,
                    .data_containers = engine.context.layout.data_containers,
-                   .mode = engine.context.mode,
+
                    .policy = engine.context.options.policy.name,
                    .flash_failed = engine.flash.failed(),
                    .flash_failure = engine.flash.failure().message(),
@@ -181,7 +196,10 @@ CacheStats Shard::stats() const {
                    .policy_gauges = engine.context.policy->gauges()};
   stats.flash.flushes = engine.flash.flushes();
   for (const Volume* volume : engine.volumes.bound()) {
-    if (volume->is_absent()) continue;
+    if (volume->is_absent()) {
+      stats.absent.push_back(volume->stats());
+      continue;
+    }
     stats.volumes.push_back(volume->stats());
     engine.destager.of(*volume).describe(stats.volumes.back().trouble);
     stats.volumes.back().trouble.ledger_error = volume->ledger_status().message();

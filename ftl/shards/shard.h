@@ -5,6 +5,7 @@
 #include <span>
 #include <vector>
 
+#include <optional>
 #include "ftl/common/stats.h"
 #include "ftl/disks/binding.h"
 #include "ftl/format/superblock.h"
@@ -50,14 +51,19 @@ class Shard {
   Task<WriteOutReport> destage_all();
   /// Calls `agree` at most once, when its dirty data is written out, and detaches if all agree.
   Task<DetachReport> detach(VolumeId id, bool force, Agreement agree);
-  Task<Status> set_mode(Mode mode);
+  /// An id that it has never used, if one is left.
+  [[nodiscard]] std::optional<VolumeId> unused_id() const;
+  Task<Status> attach(Binding binding);
+  /// Follows the size of the volume's device.
+  Task<> grow(VolumeId id);
+  Task<Status> configure(VolumeId id, VolumeOptions options);
   void set_suspect(bool suspect);
   /// Up to date with the time that has passed.
   WriteBudget& budget();
   [[nodiscard]] Bytes lifetime_written() const;
 
-  /// Whether every finished write would outlast this process without a flush.
-  [[nodiscard]] bool writes_outlast_process() const;
+  /// Whether every finished write of the volume would outlast this process without a flush.
+  [[nodiscard]] bool writes_outlast_process(VolumeId id) const;
   void on_lost_writes(VolumeId volume, std::function<void()> handler);
   Task<Status> drain();
   [[nodiscard]] CacheStats stats() const;

@@ -148,7 +148,7 @@ Task<Status> Shard::prefetch(VolumeId id, Extent extent) {
   const Gate::Pass pass(volume.requests);
   const Request request = Request::begin(*engine_, volume, extent, Access::Kind::kPrefetch);
   for (Offset at = extent.offset; at < extent.end(); at = request.step_at(at).end()) {
-    if (!engine_->is_caching() || !engine_->context.budget.allows(blocks_to_bytes(1))) break;
+    if (!engine_->is_caching(volume) || !engine_->context.budget.allows(blocks_to_bytes(1))) break;
     const Status status = co_await prefetch_step(request, request.step_at(at));
     if (!status.ok()) co_return answer(volume, status);
   }
@@ -176,7 +176,8 @@ Task<Status> Shard::preload(VolumeId id, Extent extent, Duration retention) {
     if (volume.closing || engine.flash.failed())
       co_return Status(ECANCELED, "preloading was stopped");
     const Extent step{at, std::min(kPreloadStep, extent.end() - at)};
-    if (!engine.is_caching() || !engine.context.budget.allows(step.length + blocks_to_bytes(1))) {
+    if (!engine.is_caching(volume) ||
+        !engine.context.budget.allows(step.length + blocks_to_bytes(1))) {
       co_await engine.context.progress.wait_for(std::chrono::milliseconds(100));
       continue;
     }

@@ -10,7 +10,10 @@ SharedVolume::SharedVolume(Loop& home, const Backing& disk, std::optional<DiskCo
                            size_t shards, size_t threads)
     : name(disk.name),
       device(*disk.device),
+      options(disk.options),
+      stayed_open(disk.stayed_open),
       size(usable_size(device.info())),
+      read_only(options.read_only),
       metered(home, device, cost),
       shared(home, metered),
       parts(shards),
@@ -30,11 +33,15 @@ ShardSet::ShardSet(std::vector<Loop*> thread_loops, CacheMembers members,
       options(std::move(cache_options)),
       slices(loops, std::move(members)),
       stripes(plan().table),
-      ledger(home, disk_ledger, slices.members().id, plan().shards()),
+      records(disk_ledger),
+      bystander(disk_ledger),
+      ledger(home, slices.members().has_any() ? disk_ledger : bystander, slices.members().id,
+             plan().shards()),
       shards(plan().shards()),
       held_back(plan().layouts.size()),
       stop_signal(home),
       chores(home) {
+  volumes.reserve(kMaxVolumes);
   for (const Backing& disk : disks)
     volumes.push_back(
         std::make_unique<SharedVolume>(home, disk, options.disk_cost, shards.size(), loops.size()));
@@ -44,6 +51,20 @@ ShardSet::~ShardSet() {
   chores.cancel();
   for (size_t shard = 0; shard < shards.size(); ++shard)
     loop_of(shard).call_and_wait([&] { shards[shard].reset(); });
+}
+
+VolumeOptions ShardSet::options_of(const SharedVolume& volume) const {
+  VolumeOptions own = volume.options;
+  own.mode = own.mode.value_or(options.mode);
+  if (own.read_only && own.mode == Mode::kWriteBack) own.mode = Mode::kWriteThrough;
+  return own;
+}
+
+Backing ShardSet::backing_of(SharedVolume& volume, size_t shard) const {
+  Backing disk{volume.name, &volume.device_for(shard), options_of(volume), volume.stayed_open};
+  if (options.write_back_suspended && disk.options.mode == Mode::kWriteBack)
+    disk.options.mode = Mode::kWriteThrough;
+  return disk;
 }
 
 BudgetSpec ShardSet::budget_for(const CachePlan& plan, size_t shard, BudgetSpec whole) {
@@ -80,8 +101,10 @@ void ShardSet::sample_once(bool on) {
 Task<DiskSurvey> ShardSet::survey(Device& port) {
   Loop& here = home.or_own();
   co_await here.hop_to(home);
-  SharedVolume& volume = **std::ranges::find(
-      volumes, port.info().identity, [](const auto& each) { return each->device.info().identity; });
+  // A disk that was detached and attached again is there twice.
+  SharedVolume& volume =
+      **std::ranges::find(volumes.rbegin(), volumes.rend(), port.info().identity,
+                          [](const auto& each) { return each->device.info().identity; });
   DiskSurvey found;
   if (volume.survey) {
     found = *volume.survey;

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "ftl/disks/run_detector.h"
+#include "ftl/shards/bystander_ledger.h"
 #include "ftl/shards/shard.h"
 #include "ftl/shards/slices.h"
 #include "ftl/shards/split_ledger.h"
@@ -29,7 +30,7 @@ struct SharedVolume {
   /// One shard's part of it. Only the shard's thread changes the counts.
   struct alignas(64) Part {
     std::unique_ptr<SharedDevice::Port> port;
-    VolumeId id{};
+    VolumeId id{kMaxVolumes};  ///< In the shard's engine, once it is there.
     std::atomic<uint64_t> changes = 0;
     std::atomic<uint64_t> flushed = 0;  ///< The changes that a flush has covered.
   };
@@ -40,11 +41,15 @@ struct SharedVolume {
   [[nodiscard]] Device& device_for(size_t shard) {
     return parts[shard].port ? static_cast<Device&>(*parts[shard].port) : metered;
   }
-  [[nodiscard]] VolumeId id() const { return parts[0].id; }
 
+  VolumeId id{};  ///< As clients know it.
   std::string name;
   Device& device;
-  Bytes size;
+  VolumeOptions options;
+  bool stayed_open;
+
+  std::atomic<Bytes> size;
+  std::atomic<bool> read_only;
   MeteredDevice metered;
   DiskWork work_of_start;
   SharedDevice shared;
@@ -72,8 +77,18 @@ struct ShardSet {
   [[nodiscard]] const CachePlan& plan() const { return slices.members().plan; }
   [[nodiscard]] Loop& loop_of(size_t shard) const { return *loops[shard % loops.size()]; }
   [[nodiscard]] SharedVolume* find(VolumeId id) const {
-    return raw(id) < kMaxVolumes ? by_id[raw(id)] : nullptr;
+    SharedVolume* const volume = by_id[raw(id) % kMaxVolumes].load(std::memory_order_acquire);
+    return volume != nullptr && volume->id == id ? volume : nullptr;
   }
+  /// Lets requests from any thread find the volume.
+  void publish(SharedVolume& volume, VolumeId id) {
+    volume.id = id;
+    by_id[raw(id) % kMaxVolumes].store(&volume, std::memory_order_release);
+  }
+  /// With the mode that the operator's settings come to.
+  [[nodiscard]] VolumeOptions options_of(const SharedVolume& volume) const;
+  /// The volume as one shard is to have it now.
+  [[nodiscard]] Backing backing_of(SharedVolume& volume, size_t shard) const;
 
   /// Runs `work(shard)`, which gives a Task<Status>, for all shards at once, each on its own
   /// thread.
@@ -95,9 +110,11 @@ struct ShardSet {
   CacheOptions options;  ///< Its budget follows Cache::set_budget().
   Slices slices;
   StripeMap stripes;
+  Ledger& records;  ///< As it was given.
+  BystanderLedger bystander;
   SplitLedger ledger;
-  std::vector<std::unique_ptr<SharedVolume>> volumes;  ///< In the order given.
-  std::array<SharedVolume*, kMaxVolumes> by_id{};
+  std::vector<std::unique_ptr<SharedVolume>> volumes;  ///< In the order given. It never moves.
+  std::array<std::atomic<SharedVolume*>, kMaxVolumes> by_id{};
   std::vector<std::unique_ptr<Shard>> shards;
   std::vector<bool> held_back;  ///< By member: it is ahead in wear, and on a budget for that.
   Duration start_took{0};

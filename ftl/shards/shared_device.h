@@ -21,6 +21,9 @@ class SharedDevice {
     /// `open_zones` is its share of a zoned device's limit.
     Port(SharedDevice& shared, Extent slice, uint32_t open_zones);
 
+    /// For the port of a whole disk that has grown.
+    void resize(Bytes size) { info_.size = size; }
+
     [[nodiscard]] const DeviceInfo& info() const override { return info_; }
     Task<Status> read(Offset offset, std::span<std::byte> data) override;
     Task<Status> write(Offset offset, std::span<const std::byte> data) override {

@@ -86,6 +86,28 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
     containers_[context_.shape.container_of(copy.slot)].dirtied_at = journal_.end();
   }
   context_.policy->placed(copy.slot, copy.key, copy.placement, copy.arrival);
+  Volume& volume = volumes_.of(copy.key);
+  if (!replaced && volume.cached_blocks > volume.most_blocks()) trim_to_share(volume);
+}
+
+// A hand goes round the sealed containers. It evicts up to two blocks for each that is added, so a
+// volume that is over its share comes down to it.
+void Catalog::trim_to_share(Volume& volume) {
+  const CacheShape& shape = context_.shape;
+  const uint64_t goal = std::max(volume.most_blocks() + 2, volume.cached_blocks) - 2;
+  Slot& hand = volume.trim_hand;
+  for (uint32_t steps = 0; steps < 1024 && volume.cached_blocks > goal; ++steps) {
+    if (raw(hand) >= shape.slots()) hand = Slot{};
+    const ContainerId id = shape.container_of(hand);
+    if (containers_[id].state != ContainerState::kSealed || containers_[id].used == 0) {
+      hand = shape.first_slot(id) + shape.slots_per_container;
+      continue;
+    }
+    const BlockIndex::Entry& entry = index_[hand];
+    if (entry.current() && !entry.dirty && entry.key().volume() == volume.id())
+      drop(hand, Departure::kDropped);
+    hand = hand + 1;
+  }
 }
 
 void Catalog::log(Slot slot, uint32_t checksum, std::optional<uint32_t> unflushed) {

@@ -4,6 +4,7 @@
 #include <optional>
 #include <vector>
 
+#include <algorithm>
 #include "ftl/common/context.h"
 #include "ftl/disks/volume_table.h"
 #include "ftl/format/block_index.h"
@@ -77,6 +78,15 @@ class Catalog {
   /// For a current dirty block. Returns false if it was marked already.
   bool mark_damaged(Slot slot);
 
+  /// How many of the volume's blocks may be evicted before it is down to its least share.
+  [[nodiscard]] uint64_t spare_blocks(VolumeId id) const {
+    const Volume& volume = volumes_[id];
+    return volume.cached_blocks - std::min(volume.cached_blocks, volume.least_blocks());
+  }
+  [[nodiscard]] bool has_least_shares() const {
+    return std::ranges::any_of(volumes_.bound(), &Volume::least_blocks);
+  }
+
   [[nodiscard]] uint64_t dirty() const { return dirty_; }
   [[nodiscard]] const DirtyBlocks& dirty_of(VolumeId volume) const {
     return dirty_by_volume_[raw(volume)];
@@ -87,6 +97,7 @@ class Catalog {
   void begin_pass(VolumeId volume);
 
  private:
+  void trim_to_share(Volume& volume);
   void count_dirty(Slot slot, int change);
   void count_run(BlockKey key, int change);
   [[nodiscard]] bool follows_dirty(BlockKey key) const;

@@ -15,7 +15,8 @@ TEST(OperatorTest, NothingThatAnOperatorDoesGivesWrongDataOrLocksDataIn) {
   }
   for (const uint64_t count :
        {seen.crashes, seen.copies_refused, seen.copies_accepted, seen.swaps, seen.replacements,
-        seen.bare_uses, seen.detaches, seen.lost_directories}) {
+        seen.bare_uses, seen.detaches, seen.lost_directories, seen.live_changes,
+        seen.interrupted_changes, seen.starts_without_ssds}) {
     EXPECT_GE(count, 5);
   }
 }
@@ -38,7 +39,8 @@ INSTANTIATE_TEST_SUITE_P(Operator, PlantedBugTest,
                                            OperatorSabotage::kUnflushedRecord,
                                            OperatorSabotage::kRecordNeedsSpace,
                                            OperatorSabotage::kAddressAsIdentity,
-                                           OperatorSabotage::kMisplacedSuperblock));
+                                           OperatorSabotage::kMisplacedSuperblock,
+                                           OperatorSabotage::kUnrecordedReplacement));
 
 }  // namespace
 }  // namespace tenure::testing

@@ -184,7 +184,9 @@ ExportSummary Handshake::summarise(const Export& chosen) const {
   constexpr uint16_t kAlways =
       kHasFlags | kSendFlush | kSendFua | kSendTrim | kSendWriteZeroes | kCanMultiConn | kSendCache;
   constexpr uint16_t kStructured = kAlways | kSendDontFragment;
-  return {.size = chosen.size.count, .flags = structured_replies_ ? kStructured : kAlways};
+  uint16_t flags = structured_replies_ ? kStructured : kAlways;
+  if (chosen.read_only) flags = (flags | kReadOnly) & ~(kSendTrim | kSendWriteZeroes);
+  return {.size = chosen.size.count, .flags = flags};
 }
 
 void Handshake::choose(const Export& chosen) {

@@ -18,6 +18,7 @@ struct Export {
   Bytes size;
   bool is_default = false;  ///< The empty name leads to it too.
   Geometry geometry;
+  bool read_only = false;
 };
 
 /// What a handshake agreed on.

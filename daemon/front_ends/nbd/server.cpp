@@ -51,7 +51,8 @@ Task<> NbdServer::serve(FileDescriptor socket) {
                        .volume = volume.id,
                        .size = volume.size - volume.size % volume.geometry.sector,
                        .is_default = volume.id == default_volume_,
-                       .geometry = volume.geometry});
+                       .geometry = volume.geometry,
+                       .read_only = volume.options.read_only});
   }
   const auto lane = std::ranges::min_element(lanes_, {}, &Lane::count);
   const auto thread = static_cast<size_t>(lane - lanes_.begin());

@@ -32,6 +32,9 @@ class NbdServer {
   NbdServer(FrontEndThreads& threads, Cache& cache, NbdLimits limits = {});
   ~NbdServer();
 
+  /// For when the first volume is not there from the start.
+  void set_default(std::optional<VolumeId> volume) { default_volume_ = volume; }
+
   /// Serves an accepted Unix or TCP socket. After stop(), or with too many open, it is closed.
   void adopt(FileDescriptor socket);
 

@@ -101,6 +101,8 @@ Error error_of(const Status& status) {
     case EDQUOT:
     case EFBIG:
       return Error::kNoSpace;
+    case kReadOnlyVolume:
+      return Error::kNotPermitted;
     case ESHUTDOWN:
     case ECANCELED:
       return Error::kShutdown;

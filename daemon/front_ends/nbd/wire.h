@@ -54,6 +54,7 @@ inline constexpr uint16_t kInfoBlockSize = 3;
 
 // Transmission flags.
 inline constexpr uint16_t kHasFlags = 1U << 0U;
+inline constexpr uint16_t kReadOnly = 1U << 1U;
 inline constexpr uint16_t kSendFlush = 1U << 2U;
 inline constexpr uint16_t kSendFua = 1U << 3U;
 inline constexpr uint16_t kSendTrim = 1U << 5U;
@@ -82,7 +83,14 @@ inline constexpr uint16_t kChunkData = 1;
 inline constexpr uint16_t kChunkError = 0x8001;
 
 /// The protocol's own numbers, which are not errno's on every architecture.
-enum class Error : uint8_t { kNone = 0, kIo = 5, kInvalid = 22, kNoSpace = 28, kShutdown = 108 };
+enum class Error : uint8_t {
+  kNone = 0,
+  kNotPermitted = 1,
+  kIo = 5,
+  kInvalid = 22,
+  kNoSpace = 28,
+  kShutdown = 108
+};
 
 struct Greeting {
   Be64 magic;

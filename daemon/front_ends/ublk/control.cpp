@@ -18,6 +18,7 @@ namespace tenure::ublk {
 namespace {
 
 constexpr uint32_t kGetFeatures = 0x13;  // Newer than Debian 12's header.
+constexpr uint32_t kUpdateSize = 0x15;
 constexpr auto kAnyDevice = static_cast<DeviceId>(UINT32_MAX);
 constexpr Duration kStartTimeout = std::chrono::seconds(120);
 constexpr Duration kReleaseTimeout = std::chrono::seconds(1);
@@ -141,6 +142,10 @@ Result<ublksrv_ctrl_dev_info> Control::add(ublksrv_ctrl_dev_info wanted) const {
 Status Control::set_parameters(DeviceId id, ublk_params parameters) const {
   parameters.len = sizeof parameters;
   return send("configure", {UBLK_CMD_SET_PARAMS, id, &parameters, sizeof parameters});
+}
+
+Status Control::update_size(DeviceId id, Bytes size) const {
+  return send("resize", {.number = kUpdateSize, .id = id, .data = size.count / kSectorSize});
 }
 
 Status Control::start(DeviceId id) const {

@@ -37,6 +37,8 @@ class Control {
   /// Gives what the kernel made of `wanted`.
   Result<ublksrv_ctrl_dev_info> add(ublksrv_ctrl_dev_info wanted) const;
   Status set_parameters(DeviceId id, ublk_params parameters) const;
+  /// Of a live device. Linux has this from 6.16 on.
+  Status update_size(DeviceId id, Bytes size) const;
   Status start(DeviceId id) const;
   Status begin_recovery(DeviceId id) const;
   Status end_recovery(DeviceId id) const;

@@ -68,6 +68,13 @@ void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
   (control->must_stay(id) ? control->stop(id) : control->remove(id)).or_throw();
 }
 
+Status UblkFrontEnd::pass_device_on(const std::string& disk_identity,
+                                    const std::filesystem::path& state_dir, CacheId from,
+                                    CacheId to) {
+  return ublk::TakeOverPermit(state_dir, ublk::disk_token(disk_identity), to_string(from))
+      .extend_to(to_string(to));
+}
+
 UblkFrontEnd::UblkFrontEnd(FrontEndThreads& threads, Cache& cache, std::filesystem::path state_dir)
     : loop_(threads.home()),
       cache_(cache),
@@ -82,14 +89,8 @@ Task<Status> UblkFrontEnd::start() {
   if (loop_.backend() != EventLoop::Backend::kIoUring) {
     co_return Status(ENOTSUP, "--ublk needs io_uring. " + nbd_client_advice(""));
   }
-  const CacheStats cache = cache_.stats();
-  for (const VolumeStats& volume : cache.volumes) {
-    Result<ublk::Control> control = ublk::Control::open();
-    if (!control.ok()) co_return control.status();
-    volumes_.push_back(std::make_unique<ublk::Volume>(
-        threads_, cache_, state_dir_, std::move(*control), volume, to_string(cache.id)));
-    TENURE_CO_TRY(volumes_.back()->start(cache.mode));
-  }
+  const std::vector<VolumeId> ids = cache_.volumes();
+  for (const VolumeId id : ids) TENURE_CO_TRY(add(id));
   co_return Status();
 }
 
@@ -107,9 +108,16 @@ Task<Status> UblkFrontEnd::set_mode(Mode mode) {
   // The mode may change before the permits do: while a volume has its TakeOverPermit, it flushes
   // each write that a crash could lose. So a failure at any step leaves the permits valid.
   TENURE_CO_TRY(cache_.set_mode(mode));
+  co_return co_await follow_modes(std::nullopt);
+}
+
+Task<Status> UblkFrontEnd::follow_modes(std::optional<VolumeId> only) {
   promise_failure_ = Status();
-  for (const std::unique_ptr<ublk::Volume>& volume : volumes_) {
-    if (mode == Mode::kWriteBack) {
+  const size_t earlier = promises_.size();
+  for (const VolumeStats& stats : cache_.stats().volumes) {
+    ublk::Volume* const volume = find(stats.id);
+    if (volume == nullptr || only.value_or(stats.id) != stats.id) continue;
+    if (stats.options.mode == Mode::kWriteBack) {
       promise_failure_.update(volume->withdraw_promise());
     } else {
       promises_.spawn(make_promise(*volume));
@@ -117,10 +125,31 @@ Task<Status> UblkFrontEnd::set_mode(Mode mode) {
   }
   // A volume whose disk is slow to flush gets its permit later, and is safe without it.
   const Instant deadline = loop_.now() + std::chrono::seconds(3);
-  while (mode != Mode::kWriteBack && promises_.size() > 0 && loop_.now() < deadline) {
+  while (promises_.size() > earlier && loop_.now() < deadline) {
     co_await promise_ended_.wait_until(deadline);
   }
   co_return promise_failure_;
+}
+
+void UblkFrontEnd::follow_cache() {
+  const std::string name = to_string(cache_.stats().id);
+  for (const std::unique_ptr<ublk::Volume>& volume : volumes_) volume->follow_cache(name);
+}
+
+Task<Result<bool>> UblkFrontEnd::follow_size(VolumeId volume, bool recreate) {
+  ublk::Volume* const found = find(volume);
+  if (found == nullptr) co_return true;
+  const bool resized = co_await found->resize(cache_.size(volume));
+  if (resized || !recreate) co_return resized;
+  TENURE_CO_TRY(found->remove(false));
+  TENURE_CO_TRY(add(volume));
+  co_return true;
+}
+
+Task<Status> UblkFrontEnd::set_read_only(VolumeId volume, bool read_only) {
+  ublk::Volume* const found = find(volume);
+  if (found == nullptr) co_return Status();
+  co_return co_await found->set_read_only(read_only);
 }
 
 Task<> UblkFrontEnd::make_promise(ublk::Volume& volume) {
@@ -136,10 +165,21 @@ Task<Status> UblkFrontEnd::remove(VolumeId volume, bool force) {
 }
 
 Task<Status> UblkFrontEnd::add(VolumeId volume) {
-  ublk::Volume* const found = find(volume);
-  if (found == nullptr || !found->device_path().empty()) co_return Status();
-  const Mode mode = cache_.stats().mode;
-  co_return co_await found->start(mode);
+  const CacheStats cache = cache_.stats();
+  const auto stats = std::ranges::find(cache.volumes, volume, &VolumeStats::id);
+  if (stats == cache.volumes.end()) co_return Status();
+  if (find(volume) == nullptr) {
+    Result<ublk::Control> control = ublk::Control::open();
+    if (!control.ok()) co_return control.status();
+    std::erase_if(volumes_, [&](const std::unique_ptr<ublk::Volume>& each) {
+      return promises_.size() == 0 &&
+             std::ranges::count(cache.volumes, each->id(), &VolumeStats::id) == 0;
+    });
+    volumes_.push_back(std::make_unique<ublk::Volume>(
+        threads_, cache_, state_dir_, std::move(*control), *stats, to_string(cache.id)));
+  }
+  if (!find(volume)->device_path().empty()) co_return Status();
+  co_return co_await find(volume)->start(*stats->options.mode);
 }
 
 Task<Status> UblkFrontEnd::stop() {

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include <optional>
 #include "daemon/front_ends/front_end_threads.h"
 #include "ftl/cache.h"
 #include "io/event_loop.h"
@@ -31,6 +32,11 @@ class UblkFrontEnd {
   static void remove_left_device(const std::string& disk_identity,
                                  const std::filesystem::path& state_dir);
 
+  /// Lets the cache `to` resume a disk's device if `from` could, which must hold no dirty data of
+  /// it.
+  static Status pass_device_on(const std::string& disk_identity,
+                               const std::filesystem::path& state_dir, CacheId from, CacheId to);
+
   /// `state_dir` keeps each device's permit. It must be the same for every start of this cache.
   UblkFrontEnd(FrontEndThreads& threads, Cache& cache, std::filesystem::path state_dir);
   ~UblkFrontEnd();
@@ -45,11 +51,20 @@ class UblkFrontEnd {
   /// Use it in place of Cache::set_mode(). It records, before any write is acknowledged from RAM,
   /// that a crash must not be hidden from the filesystem.
   Task<Status> set_mode(Mode mode);
+  /// Call it after Cache::set_options(), for the same reason.
+  Task<Status> follow_modes(std::optional<VolumeId> only);
+  /// Call it after Cache::replace().
+  void follow_cache();
+  /// Whether the device has the volume's size now. With `recreate`, one that the kernel cannot
+  /// resize is replaced unless it is mounted.
+  Task<Result<bool>> follow_size(VolumeId volume, bool recreate);
+  /// See ublk::Volume.
+  Task<Status> set_read_only(VolumeId volume, bool read_only);
 
   /// Removes the volume's device; call it before Cache::detach(). Fails with EBUSY while the device
   /// is mounted, unless `force`, which fails the filesystem's I/O.
   Task<Status> remove(VolumeId volume, bool force);
-  /// Brings the device back, after a detach that failed.
+  /// Gives a volume its device, after an attach or after a detach that failed.
   Task<Status> add(VolumeId volume);
 
   /// Call it before Cache::stop(), and before destruction. Unused devices are removed. Mounted ones

@@ -3,6 +3,8 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 
+#include <linux/fs.h>
+#include <sys/ioctl.h>
 #include <algorithm>
 #include <cerrno>
 #include <fstream>
@@ -53,6 +55,15 @@ bool is_held(DeviceId id) {
   return false;
 }
 
+Status set_read_only(DeviceId id, bool read_only) {
+  const FileDescriptor device(open(block_path(id).c_str(), O_RDONLY | O_CLOEXEC));
+  int flag = read_only ? 1 : 0;
+  if (!device || ioctl(device.get(), BLKROSET, &flag) != 0 ||
+      ioctl(device.get(), BLKROGET, &flag) != 0)
+    return Status::from_errno(errno, "cannot change " + block_path(id));
+  return (flag != 0) == read_only ? Status() : Status(EROFS, block_path(id) + " stays read-only");
+}
+
 fs::path link_path(const std::string& volume) { return fs::path(kLinkFolder) / volume; }
 
 Status link_device(const std::string& volume, DeviceId id) {
@@ -83,8 +94,17 @@ TakeOverPermit::TakeOverPermit(const fs::path& state_dir, uint64_t token, std::s
 
 bool TakeOverPermit::granted() const {
   std::ifstream file(path_);
-  std::string line;
-  return std::getline(file, line) && line == cache_;
+  for (std::string line; std::getline(file, line);) {
+    if (line == cache_) return true;
+  }
+  return false;
+}
+
+Status TakeOverPermit::extend_to(const std::string& cache) const {
+  if (cache == cache_ || !granted()) return {};
+  std::ofstream file(path_, std::ios::app);
+  file << cache << '\n' << std::flush;
+  return file ? Status() : Status::from_errno(errno, "cannot write " + path_.string());
 }
 
 Status TakeOverPermit::grant() const {

@@ -20,6 +20,9 @@ Result<std::optional<ublksrv_ctrl_dev_info>> find_left_device(const Control& con
 /// Whether the device is mounted or held by another. If not, its page cache has been written out.
 bool is_held(DeviceId id);
 
+/// As `blockdev --setro` or `--setrw`. Fails with EROFS if the device was created read-only.
+Status set_read_only(DeviceId id, bool read_only);
+
 /// /dev/tenure/VOLUME.
 std::filesystem::path link_path(const std::string& volume);
 /// Fails if the volume's link leads to another device that exists.
@@ -37,6 +40,9 @@ class TakeOverPermit {
   [[nodiscard]] bool granted() const;
   Status grant() const;
   Status revoke() const;
+  /// If it is granted, has it hold for another cache as well. Neither may have dirty data.
+  Status extend_to(const std::string& cache) const;
+  void rename(std::string cache) { cache_ = std::move(cache); }
 
  private:
   std::filesystem::path path_;

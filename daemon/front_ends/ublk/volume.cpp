@@ -62,6 +62,7 @@ Volume::Volume(FrontEndThreads& threads, Cache& cache, const std::filesystem::pa
       name_(volume.name),
       size_(volume.size - volume.size % volume.geometry.sector),
       geometry_(volume.geometry),
+      read_only_(volume.options.read_only),
       token_(disk_token(volume.identity)),
       permit_(state_dir, token_, cache_name) {
   // A new process would not know that every flush has to fail.
@@ -119,8 +120,10 @@ Task<Status> Volume::take_over(ublksrv_ctrl_dev_info left) {
     if (!parameters.ok()) return parameters.status();
     const Bytes size{parameters->basic.dev_sectors * kSectorSize};
     if (size != size_) {
-      log_warning("{}: {} keeps its size of {} until a restart finds it unmounted", name_,
-                  block_path(id), format_bytes(size));
+      log_warning(
+          "{}: {} keeps its size of {} until a restart or 'tenure grow --recreate' finds it "
+          "unmounted",
+          name_, block_path(id), format_bytes(size));
     }
     if (parameters->basic.logical_bs_shift != shift_of(geometry_.sector)) {
       log_warning("{}: {} keeps its sector size until a restart finds it unmounted", name_,
@@ -154,7 +157,9 @@ Task<Status> Volume::create() {
   }
   // The link comes first, so that udev finds it when the block device appears.
   auto configure = [this, id] {
-    const Status status = control_.set_parameters(id, parameters_for(size_, geometry_));
+    ublk_params parameters = parameters_for(size_, geometry_);
+    if (read_only_) parameters.basic.attrs |= UBLK_ATTR_READ_ONLY;
+    const Status status = control_.set_parameters(id, parameters);
     return status.ok() ? link_device(name_, id) : status;
   };
   TENURE_CO_TRY(loop_.run_blocking(configure));
@@ -216,6 +221,36 @@ Task<Status> Volume::make_promise() {
     co_return flushed;
   }
   co_return grant_unless_withdrawn(withdrawals);
+}
+
+void Volume::follow_cache(const std::string& cache_name) {
+  const std::lock_guard lock(permit_mutex_);
+  permit_.rename(cache_name);
+}
+
+Task<bool> Volume::resize(Bytes size) {
+  size_ = size - size % geometry_.sector;
+  if (!device_) co_return true;
+  auto update = [this, id = *device_, size = size_] {
+    const auto has_size = [&] {
+      Result<ublk_params> parameters = control_.parameters(id);
+      return parameters.ok() && parameters->basic.dev_sectors == size.count / kSectorSize;
+    };
+    return has_size() || (control_.update_size(id, size).ok() && has_size());
+  };
+  co_return co_await loop_.run_blocking(update);
+}
+
+Task<Status> Volume::set_read_only(bool read_only) {
+  auto change = [id = device_, read_only]() -> Status {
+    if (!id) return {};
+    if (read_only && is_held(*id))
+      return {EBUSY, fmt::format("{} is mounted or in use; unmount it first", block_path(*id))};
+    return ublk::set_read_only(*id, read_only);
+  };
+  Status status = co_await loop_.run_blocking(change);
+  if (status.ok() || status.code() == EROFS) read_only_ = read_only;
+  co_return status;
 }
 
 Task<Status> Volume::remove(bool force) {

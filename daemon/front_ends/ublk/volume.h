@@ -40,6 +40,13 @@ class Volume final : private RequestHandler {
   Status withdraw_promise();
   /// From now on no acknowledged write is lost with the process, and the permit says so.
   Task<Status> make_promise();
+  /// The cache has another id from now on.
+  void follow_cache(const std::string& cache_name);
+  /// Whether the device has the size now. If not, the next one that is created will.
+  Task<bool> resize(Bytes size);
+  /// Fails with EBUSY where that would fail a mounted filesystem's writes, and with EROFS if only
+  /// the next device that is created can be written.
+  Task<Status> set_read_only(bool read_only);
   Task<Status> remove(bool force);
   /// Removes the device if it is unused, and otherwise leaves it for the next process.
   Task<Status> stop();
@@ -62,6 +69,7 @@ class Volume final : private RequestHandler {
   std::string name_;
   Bytes size_;
   Geometry geometry_;
+  bool read_only_;
   uint64_t token_;
   TakeOverPermit permit_;
 

@@ -83,8 +83,10 @@ int main(int argc, char** argv) {
       seen.stale_copies_refused);
   fmt::print(
       "An operator added {} crashes: {} copies of the cache refused and {} taken, {} swaps, {} "
-      "replaced disks, {} uses of a bare disk, {} detaches, {} lost state directories.\n",
+      "replaced disks, {} uses of a bare disk, {} detaches, {} lost state directories, {} changes "
+      "under load and {} more that a crash ended, {} starts without SSDs.\n",
       operated.crashes, operated.copies_refused, operated.copies_accepted, operated.swaps,
-      operated.replacements, operated.bare_uses, operated.detaches, operated.lost_directories);
+      operated.replacements, operated.bare_uses, operated.detaches, operated.lost_directories,
+      operated.live_changes, operated.interrupted_changes, operated.starts_without_ssds);
   return 0;
 }

@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include <span>
 #include "base/log.h"
 #include "tests/ftl/simulator/shift.h"
 
@@ -18,14 +19,13 @@ namespace {
 class Operator {
  public:
   Operator(const OperatorScenario& scenario, OperatorCoverage& coverage)
-      : deeds_(scenario.deeds), site_(scenario), coverage_(coverage) {}
+      : deeds_(scenario.deeds),
+        live_deeds_(scenario.live_deeds),
+        site_(scenario),
+        coverage_(coverage) {}
 
   /// Throws Failure.
   void run() {
-    struct Deed {
-      const char* name;
-      void (Operator::*act)();
-    };
     static constexpr std::array<Deed, 9> kDeeds = {{
         {"fills the state directory", &Operator::fill_state_directory},
         {"restores a copy of the cache", &Operator::restore_copy},
@@ -37,9 +37,31 @@ class Operator {
         {"detaches a volume", &Operator::detach_volume},
         {"loses the state directory", &Operator::lose_state_directory},
     }};
+    static constexpr std::array<Deed, 8> kLiveDeeds = {{
+        {"attaches a disk", &Operator::attach_disk},
+        {"starts without a disk", &Operator::start_without_disk},
+        {"grows the disks", &Operator::grow_disks},
+        {"replaces an SSD", &Operator::replace_ssd},
+        {"replaces an SSD", &Operator::replace_ssd},
+        {"sets the volumes' options", &Operator::set_options},
+        {"starts without the SSDs", &Operator::start_without_ssds},
+        {"flushes one volume", &Operator::flush_one_volume},
+    }};
     must_start(serving());
-    for (uint32_t done = 0; done < deeds_; ++done) {
-      const Deed& deed = kDeeds[site_.random.below(kDeeds.size())];
+    perform(kDeeds, deeds_);
+    if (site_.random.chance(0.6)) move_to_two_ssds();
+    perform(kLiveDeeds, live_deeds_);
+  }
+
+ private:
+  struct Deed {
+    const char* name;
+    void (Operator::*act)();
+  };
+
+  void perform(std::span<const Deed> deeds, uint32_t count) {
+    for (uint32_t done = 0; done < count; ++done) {
+      const Deed& deed = deeds[site_.random.below(deeds.size())];
       log_info("the operator {}", deed.name);
       try {
         (this->*deed.act)();
@@ -49,7 +71,6 @@ class Operator {
     }
   }
 
- private:
   Shift::Orders serving() { return {site_.backings(), site_.draw_options()}; }
 
   Shift::Orders offline(Shift::Job job, std::vector<Backing> disks) {
@@ -66,7 +87,10 @@ class Operator {
     constexpr uint64_t kHungAfter = 500'000;
     while (true) {
       const bool may_crash_early = site_.random.chance(0.2);
-      uint64_t turns_left = site_.random.chance(0.7) ? site_.random.below(400) : kHungAfter;
+      const bool changes = orders.job >= Shift::Job::kAttach;
+      const uint64_t changes_before = site_.changes;
+      uint64_t turns_left =
+          site_.random.chance(0.7) ? site_.random.below(changes ? 2500 : 400) : kHungAfter;
       auto shift = std::make_unique<Shift>(site_, orders);
       for (uint64_t turns = 0; !shift->ended && shift->problem.empty(); ++turns) {
         if (turns == kHungAfter) throw Failure("the cache makes no progress");
@@ -75,7 +99,10 @@ class Operator {
       }
       if (!shift->problem.empty()) throw Failure(shift->problem);
       const Status refusal = shift->refusal;
-      const bool done = shift->ended || (shift->started && orders.job == Shift::Job::kServe);
+      const bool done =
+          shift->ended || (shift->started && (changes || orders.job == Shift::Job::kServe));
+      if (changes && shift->started)
+        ++(site_.changes > changes_before ? coverage_.live_changes : coverage_.interrupted_changes);
       coverage_.crashes += shift->ended ? 0 : 1;
       coverage_.refusals += refusal.ok() ? 0 : 1;
       shift.reset();
@@ -215,7 +242,78 @@ class Operator {
     must_start(orders);
   }
 
+  void change(Shift::Job job) {
+    Shift::Orders orders = serving();
+    orders.job = job;
+    must_start(orders);
+  }
+
+  void move_to_two_ssds() {
+    must_start(offline(Shift::Job::kFlush, site_.backings()));
+    site_.ssds = {&site_.add_ssd(), &site_.add_ssd()};
+    const FormatRequest request{
+        .container_size = 32_KiB, .shards = 2, .mirror = site_.random.chance(0.5)};
+    const CachePlan plan =
+        CachePlan::fit({site_.ssds[0]->info(), site_.ssds[1]->info()}, request).or_throw();
+    site_.loop.run(format_cache(site_.loop, site_.ssds, plan, CacheId{site_.random() | 1U}))
+        .or_throw();
+    site_.frail_ssd = site_.ssds[0];
+    must_start(serving());
+  }
+
+  void attach_disk() {
+    change(Shift::Job::kAttach);
+    must_start(serving());
+  }
+
+  void start_without_disk() {
+    Shift::Orders orders = serving();
+    orders.options.awaited[orders.disks.back().name] = Status();
+    orders.disks.pop_back();
+    orders.job = Shift::Job::kAttach;
+    must_start(orders);
+    must_start(serving());
+  }
+
+  // Only a disk that is detached may shrink.
+  void grow_disks() {
+    must_start(offline(Shift::Job::kDetach, site_.backings()));
+    site_.volumes[0].disk->shown.size = Site::kDiskSize / 2 + Bytes{kSectorSize};
+    change(Shift::Job::kGrow);
+    site_.volumes[0].disk->shown.size = Site::kDiskSize;
+    must_start(serving());
+  }
+
+  // The SSD that was replaced must give the newest data too, or be refused.
+  void replace_ssd() {
+    std::vector<Device*> old = site_.ssds;
+    change(Shift::Job::kReplace);
+    if (site_.random.chance(0.5)) must_start(serving());
+    if (old != site_.ssds && site_.random.chance(0.3)) {
+      std::swap(old, site_.ssds);
+      if (!attempt(serving()).ok()) site_.ssds = old;
+    }
+    must_start(serving());
+  }
+
+  void set_options() {
+    change(Shift::Job::kSetOptions);
+    must_start(serving());
+  }
+
+  void start_without_ssds() {
+    const bool flushes = site_.random.chance(0.5);
+    if (flushes) must_start(offline(Shift::Job::kFlush, site_.backings()));
+    Shift::Orders orders = serving();
+    orders.without_ssds = true;
+    const Status refusal = attempt(orders);
+    if (flushes) refusal.or_throw();
+    coverage_.starts_without_ssds += refusal.ok() ? 1 : 0;
+    must_start(serving());
+  }
+
   uint32_t deeds_;
+  uint32_t live_deeds_;
   Site site_;
   OperatorCoverage& coverage_;
 };

@@ -1,6 +1,7 @@
 #include "tests/ftl/simulator/shift.h"
 
 #include <algorithm>
+#include <cerrno>
 #include <chrono>
 #include <utility>
 
@@ -21,9 +22,20 @@ void Shift::expect(const Status& status) {
   if (!status.ok() && !excused && problem.empty()) problem = status.message();
 }
 
+Task<Result<std::unique_ptr<Cache>>> Shift::open() {
+  std::vector<Ssd> given;
+  for (Device* ssd : site_.ssds) given.push_back({ssd->info().name, ssd});
+  Result<CacheMembers> members = co_await find_members(given);
+  if (!members.ok()) co_return members.status();
+  if (orders_.without_ssds)
+    *members =
+        CacheMembers::without_ssds(members->id, {"none", nullptr, Status(ENXIO, "it is gone")});
+  const std::vector<Loop*> loops(1, &site_.loop);
+  co_return co_await Cache::open(loops, *members, orders_.disks, orders_.options, site_.ledger);
+}
+
 Task<> Shift::run() {
-  Result<std::unique_ptr<Cache>> opened =
-      co_await Cache::open(site_.loop, site_.flash, orders_.disks, orders_.options, site_.ledger);
+  Result<std::unique_ptr<Cache>> opened = co_await open();
   refusal = opened.status();
   ended = !opened.ok();
   if (ended) co_return;
@@ -35,6 +47,7 @@ Task<> Shift::run() {
   started = true;
 
   if (orders_.job == Job::kServe) co_await serve();
+  if (orders_.job >= Job::kAttach) co_await change_under_load();
   if (orders_.job == Job::kFlush) co_await write_out();
   if (orders_.job == Job::kDetach) {
     const DetachReport report = co_await cache_->detach(ids_[0], false);
@@ -52,8 +65,9 @@ Task<> Shift::run() {
 Task<> Shift::verify(size_t index) {
   DiskModel& model = volume_at(index).model;
   const DiskModel::Tick begun = model.tick();
-  expect(co_await cache_->read(ids_[index], Offset{}, buffer_.span()));
-  if (problem.empty()) problem = model.check_read(Offset{}, buffer_.span(), begun);
+  const std::span<std::byte> data = buffer_.span().first(cache_->size(ids_[index]).count);
+  expect(co_await cache_->read(ids_[index], Offset{}, data));
+  if (problem.empty()) problem = model.check_read(Offset{}, data, begun);
   model.recovered();
 }
 

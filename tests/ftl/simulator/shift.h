@@ -14,11 +14,21 @@ namespace tenure::testing {
 /// is the crash.
 class Shift {
  public:
-  enum class Job : uint8_t { kServe, kFlush, kDetach };
+  enum class Job : uint8_t {
+    kServe,
+    kFlush,
+    kDetach,
+    // These change the cache while a client uses it.
+    kAttach,   ///< Gives the last volume its disk, after a detach if it has it.
+    kGrow,     ///< Grows every disk to its full size.
+    kReplace,  ///< Replaces one SSD, which may fail first.
+    kSetOptions,
+  };
   struct Orders {
     std::vector<Backing> disks;
     CacheOptions options;
     Job job = Job::kServe;
+    bool without_ssds = false;
   };
 
   Shift(Site& site, Orders orders);
@@ -32,7 +42,16 @@ class Shift {
  private:
   Task<> run();
   Task<> verify(size_t index);
+  Task<Result<std::unique_ptr<Cache>>> open();
   Task<> serve();
+  Task<> change_under_load();
+  /// Uses the first `volumes` until the change has ended, and a little longer.
+  Task<> keep_busy(size_t volumes);
+  Task<> attach();
+  Task<> grow();
+  Task<> replace();
+  Task<Status> note_ssds(std::vector<Device*> ssds);
+  Task<> set_options();
   Task<> write(size_t index, Extent extent);
   Task<> flush(size_t index);
   Task<> write_out();
@@ -45,6 +64,7 @@ class Shift {
   AlignedBuffer buffer_;
   std::unique_ptr<Cache> cache_;
   std::vector<VolumeId> ids_;
+  bool changing_ = false;
   TaskGroup main_;
 };
 

@@ -70,7 +70,7 @@ Site::Site(const OperatorScenario& scenario)
   loop.run(format_cache(loop, {&flash}, plan, CacheId{random() | 1U})).or_throw();
   flash.behaviour().max_latency = std::chrono::milliseconds(1);
   flash.behaviour().fault = [this](DeviceOp op, Extent /*extent*/) {
-    return flash_is_failing && op != DeviceOp::kRead ? EIO : 0;
+    return flash_is_failing && frail_ssd == &flash && op != DeviceOp::kRead ? EIO : 0;
   };
   for (const char* name : {"a", "b"}) {
     accept_disk(volumes.emplace_back(name, &add_disk(), DiskModel(kDiskSize)));
@@ -83,6 +83,19 @@ HostDisk& Site::add_disk() {
   if (sabotage == OperatorSabotage::kAddressAsIdentity) disk.shown.identity_is_hint = false;
   fill_sectors(disk.medium.contents(), Offset{}, next_version++);
   return disk;
+}
+
+SimDevice& Site::add_ssd() {
+  const std::string name = "ssd" + std::to_string(new_ssds.size());
+  const Bytes size = Layout::for_data(256_KiB, 32_KiB).or_throw().device_size() * 2 +
+                     64_KiB * (new_ssds.size() + 1);
+  SimDevice& ssd = new_ssds.emplace_back(
+      loop, DeviceInfo{.name = name, .identity = name, .size = size}, random());
+  ssd.behaviour().max_latency = std::chrono::milliseconds(1);
+  ssd.behaviour().fault = [this, &ssd](DeviceOp op, Extent /*extent*/) {
+    return flash_is_failing && frail_ssd == &ssd && op != DeviceOp::kRead ? EIO : 0;
+  };
+  return ssd;
 }
 
 std::vector<Backing> Site::backings() const {
@@ -127,6 +140,7 @@ void Site::end_process() {
     loop.run(device.flush()).or_throw();
   };
   settle(flash);
+  for (SimDevice& ssd : new_ssds) settle(ssd);
   for (Volume& volume : volumes) {
     settle(volume.disk->medium);
     if (power_lost) volume.disk->reboot();

@@ -64,6 +64,8 @@ struct Site {
 
   /// A disk that is full of data of its own.
   HostDisk& add_disk();
+  /// A blank SSD, of a size that differs from one to the next and never falls.
+  SimDevice& add_ssd();
   [[nodiscard]] std::vector<Backing> backings() const;
   CacheOptions draw_options();
   void copy_cache();
@@ -81,6 +83,9 @@ struct Site {
   SimLoop loop;
   CachePlan plan;
   SimDevice flash;
+  std::deque<SimDevice> new_ssds;
+  std::vector<Device*> ssds{&flash};  ///< Those that a start is given.
+  Device* frail_ssd = &flash;         ///< The one that fails if `flash_is_failing`.
   SimLedger ledger;
   HostDisk::Kind disk_kind;
   bool has_filesystems;
@@ -89,6 +94,7 @@ struct Site {
   std::vector<Copy> copies;
   uint32_t next_version = 1;
   uint64_t starts = 0;
+  uint64_t changes = 0;  ///< To a running cache, that have ended well.
   bool flash_is_failing = false;
   bool flash_has_failed = false;  ///< Since the last start.
 };

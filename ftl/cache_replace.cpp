@@ -1,0 +1,268 @@
+// How a Cache stops its shards under waiting clients, and opens them with other devices.
+//
+// To the SSDs, the disks and the ledger that is a clean stop and a start, so a crash at any step is
+// a crash like any other.
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "base/log.h"
+#include "base/text.h"
+#include "ftl/cache.h"
+#include "ftl/shards/continuity.h"
+
+namespace tenure {
+
+/// All that the next shards need of the last.
+struct Cache::Handover {
+  struct Volume {
+    Backing disk;
+    VolumeId id{};
+    VolumeCounters counters;
+    std::function<void()> on_lost_writes;
+  };
+
+  std::vector<Loop*> loops;
+  Ledger* ledger = nullptr;
+  CacheMembers members;
+  CacheOptions options;
+  std::vector<Volume> volumes;
+};
+
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration kLongestDrain = 10s;
+/// Other volumes wait while the blocks of a disk that has come back are compared with it.
+constexpr Duration kVerifyTimeUnderLoad = 2s;
+
+/// A disk that fails a start would take the other volumes with it.
+Status check_volumes_can_restart(const CacheStats& stats) {
+  for (const VolumeStats& volume : stats.volumes) {
+    if (volume.flush_failed)
+      return {EBUSY, fmt::format("the disk of \"{}\" has lost a flush: detach it, or restart",
+                                 volume.name)};
+    if (volume.trouble.stranded > 0_B) {
+      return {EBUSY,
+              fmt::format("{} of dirty data of \"{}\" is only on a failed SSD: run 'tenure flush'",
+                          format_bytes(volume.trouble.stranded), volume.name)};
+    }
+  }
+  return {};
+}
+
+bool has_sound_partner(const CacheStats& stats, size_t seat) {
+  return stats.mirrored && stats.ssds[seat ^ 1U].state == SsdStats::State::kInService;
+}
+
+Status check_partner(const CacheStats& stats, size_t seat) {
+  if (has_sound_partner(stats, seat)) return {};
+  return {EBUSY, fmt::format("{} is not in step, so the mirror cannot do without {}: wait for its "
+                             "rebuild, or replace it first",
+                             stats.ssds[seat ^ 1U].name, stats.ssds[seat].name)};
+}
+
+/// Leaves out the SSDs that have failed and hold nothing that is needed, since a start would fail
+/// on them. One at `fresh` is new.
+CacheMembers without_failed(CacheMembers members, const CacheStats& stats,
+                            std::optional<size_t> fresh) {
+  for (size_t seat = 0; seat < members.ssds.size(); ++seat) {
+    const SsdStats& ssd = stats.ssds[seat];
+    if (seat == fresh || ssd.state != SsdStats::State::kFailed ||
+        members.ssds[seat].device == nullptr)
+      continue;
+    if (ssd.dirty == 0_B || has_sound_partner(stats, seat))
+      members.ssds[seat] = {ssd.name, nullptr, Status(EIO, ssd.failure)};
+  }
+  return members.has_any() ? members : CacheMembers::without_ssds(members.id, members.ssds[0]);
+}
+
+Task<Status> check_nothing_dirty(Ledger& ledger, std::vector<VolumeStats> volumes) {
+  for (const VolumeStats& volume : volumes) {
+    Result<std::optional<LedgerEntry>> entry = co_await ledger.load(volume.identity);
+    if (!entry.ok()) co_return entry.status();
+    if (volume.dirty == 0_B && (!*entry || !(*entry)->may_be_dirty)) continue;
+    co_return Status(EBUSY,
+                     fmt::format("the cache may hold dirty data of \"{}\" that its disk cannot "
+                                 "take now, so the SSD stays; see 'tenure status'",
+                                 volume.name));
+  }
+  co_return Status();
+}
+
+/// Out of write-back, each volume writes its dirty data out by itself.
+Task<Status> wait_until_clean(const Cache& cache, Loop& home, const bool& stopping) {
+  for (CacheStats now = cache.stats(); now.dirty > 0_B; now = cache.stats()) {
+    if (stopping) co_return Status(ESHUTDOWN, "the cache is stopping, so the SSD stays");
+    for (const VolumeStats& volume : now.volumes) {
+      if (volume.trouble.unwritable == 0_B) continue;
+      co_return Status(
+          EIO,
+          fmt::format("{} of dirty data of \"{}\" cannot be written out ({}), so the SSD stays: "
+                      "'tenure flush' lists it, and 'tenure detach --force' gives it up",
+                      format_bytes(volume.trouble.unwritable), volume.name,
+                      volume.trouble.write_error));
+    }
+    co_await home.sleep(50ms);
+  }
+  co_return Status();
+}
+
+Task<Status> flush_own_volumes(Shard& shard) {
+  const std::vector<VolumeId> ids = shard.volumes();
+  for (const VolumeId id : ids) TENURE_CO_TRY(shard.flush(id));
+  co_return Status();
+}
+
+}  // namespace
+
+const CacheMembers& Cache::members() const { return set_->slices.members(); }
+
+Status Cache::check(const Replacement& replacement) const {
+  if (replacement.kind != Replacement::Kind::kMirrorLeg) return {};
+  return check_partner(stats(), replacement.seat);
+}
+
+Status Cache::breakdown() const { return continuity_->breakdown; }
+
+Task<Result<Cache::Handover>> Cache::pause() {
+  if (continuity_->stopping) co_return Status(ESHUTDOWN, "the cache is stopping");
+  if (Status status = check_volumes_can_restart(stats()); !status.ok()) co_return status;
+  RequestGate& gate = continuity_->gate;
+  Loop& home = set_->home;
+  // The first flush shortens the second. After the second, whatever fails can lose no write.
+  const auto flush_all = [this](size_t shard) { return flush_own_volumes(*set_->shards[shard]); };
+  TENURE_CO_TRY(set_->on_all(flush_all));
+  gate.set_held(true);
+  const bool drained = co_await gate.drain(RequestGate::Kind::kRequest, home.now() + kLongestDrain);
+  Status status(EBUSY, "a request has not ended in 10 s; try again when all devices answer");
+  if (drained) status = co_await set_->on_all(flush_all);
+  if (!status.ok()) {
+    gate.set_held(false);
+    co_return status;
+  }
+
+  const Status stopped = co_await stop();
+  if (!stopped.ok()) log_warning("{}", stopped.message());
+  for (bool ended = false; !ended;)
+    ended = co_await gate.drain(RequestGate::Kind::kPreload, home.now() + kLongestDrain);
+  const CacheStats& last = continuity_->last_stats = stats();
+  Handover handover{set_->loops, &set_->records, members(), set_->options};
+  handover.options.replace.clear();
+  handover.options.verify_time = std::min(handover.options.verify_time, kVerifyTimeUnderLoad);
+  handover.options.awaited.clear();
+  for (const VolumeStats& volume : last.absent) handover.options.awaited[volume.name] = Status();
+  for (const VolumeStats& volume : last.volumes) {
+    const SharedVolume& shared = *set_->find(volume.id);
+    handover.volumes.push_back({{shared.name, &shared.device, shared.options, true},
+                                volume.id,
+                                volume.counters,
+                                shared.shared.on_lost_writes});
+  }
+  set_.reset();
+  co_return handover;
+}
+
+Task<Status> Cache::reopen(const Handover& handover, CacheMembers members,
+                           std::optional<Backing> more) {
+  std::vector<Backing> disks;
+  for (const Handover::Volume& volume : handover.volumes) disks.push_back(volume.disk);
+  if (more) disks.push_back(*more);
+  Result<std::unique_ptr<Cache>> opened = co_await open(
+      handover.loops, std::move(members), std::move(disks), handover.options, *handover.ledger);
+  if (!opened.ok()) co_return opened.status();
+  set_ = std::move((*opened)->set_);
+  for (std::atomic<SharedVolume*>& place : set_->by_id) place = nullptr;
+  for (size_t i = 0; i < handover.volumes.size(); ++i) {
+    const Handover::Volume& volume = handover.volumes[i];
+    set_->publish(*set_->volumes[i], volume.id);
+    set_->volumes[i]->lanes[0].counters = volume.counters;
+    on_lost_writes(volume.id, volume.on_lost_writes);
+  }
+  if (more) set_->publish(*set_->volumes.back(), new_id());
+  co_return Status();
+}
+
+Task<> Cache::resume(Handover& handover) {
+  handover.options.accept_read_only = true;
+  Status status;
+  if (!set_) {
+    const CacheMembers usable =
+        without_failed(handover.members, continuity_->last_stats, std::nullopt);
+    status = co_await reopen(handover, usable, std::nullopt);
+  }
+  if (!set_) {
+    const Ssd lost{handover.members.ssds[0].name, nullptr, status};
+    const CacheMembers none = CacheMembers::without_ssds(handover.members.id, lost);
+    status.update(co_await reopen(handover, none, std::nullopt));
+  }
+  if (!set_)
+    continuity_->breakdown =
+        Status(EIO, "the cache could not be opened again: " + status.message());
+  continuity_->gate.set_held(false);
+}
+
+Task<Status> Cache::reopen_with(std::optional<Backing> more) {
+  Result<Handover> handover = co_await pause();
+  if (!handover.ok()) co_return handover.status();
+  const CacheMembers usable =
+      without_failed(handover->members, continuity_->last_stats, std::nullopt);
+  const Status status = co_await reopen(*handover, usable, more);
+  co_await resume(*handover);
+  co_return status;
+}
+
+Task<Status> Cache::replace(Replacement replacement, Commit commit) {
+  const Mutex::Guard guard = co_await continuity_->changes.lock();
+  if (continuity_->stopping || !set_) co_return Status(ESHUTDOWN, "the cache is stopping");
+  // It lasts through the new shards' start, so that either SSD will do until that has succeeded.
+  set_->options.write_back_suspended = replacement.kind != Replacement::Kind::kMirrorLeg;
+  const Status status = co_await write_out_and_replace(replacement, commit);
+  if (!set_) co_return breakdown();
+  set_->options.write_back_suspended = false;
+  // A volume whose record cannot be written takes no dirty data, and reports that as a problem.
+  static_cast<void>(co_await apply_volume_options(*set_));
+  co_return status;
+}
+
+Task<Status> Cache::write_out_and_replace(Replacement& replacement, const Commit& commit) {
+  const bool is_leg = replacement.kind == Replacement::Kind::kMirrorLeg;
+  if (Status status = check(replacement); !status.ok()) co_return status;
+  if (!is_leg) {
+    const std::vector<VolumeStats> absent = stats().absent;
+    TENURE_CO_TRY(check_nothing_dirty(set_->records, absent));
+    TENURE_CO_TRY(apply_volume_options(*set_));
+    TENURE_CO_TRY(wait_until_clean(*this, set_->home, continuity_->stopping));
+  }
+  if (Status status = check_volumes_can_restart(stats()); !status.ok()) co_return status;
+  TENURE_CO_TRY(replacement.format(set_->home));
+
+  Result<Handover> handover = co_await pause();
+  if (!handover.ok()) co_return handover.status();
+  const CacheStats& last = continuity_->last_stats;
+  Status status;
+  if (is_leg) {
+    status = check_partner(last, replacement.seat);
+  } else {
+    status = co_await check_nothing_dirty(*handover->ledger, last.volumes);
+  }
+  if (status.ok()) {
+    CacheMembers next = replacement.members;
+    if (replacement.kind != Replacement::Kind::kCache)
+      next = without_failed(next, last, replacement.seat);
+    handover->options.accept_read_only = false;
+    status = co_await commit(true);
+    if (status.ok()) status = co_await reopen(*handover, next, std::nullopt);
+    if (!status.ok()) {
+      const Status undone = co_await commit(false);
+      if (!undone.ok()) log_error("{}", undone.message());
+    }
+  }
+  co_await resume(*handover);
+  co_return status;
+}
+
+}  // namespace tenure

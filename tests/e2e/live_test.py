@@ -1,0 +1,407 @@
+"""Changes to a running daemon: attach, grow, replace and set, and starts that lack a device."""
+
+import os
+import random
+import subprocess
+import threading
+import unittest
+
+import nbd
+from support import (
+    BLOCK,
+    MIB,
+    TENURE,
+    WRITE_BACK,
+    Case,
+    Nbdkit,
+    noise,
+    read_at,
+    wait_until,
+)
+
+SMALL = ("--size", "16MiB", "--container-size", "256KiB")
+
+
+class Load:
+    """A client that writes, flushes and checks what it reads, until the `with` block ends."""
+
+    def __init__(self, case, daemon, export, contents):
+        self.case = case
+        self.client = daemon.connect(export)
+        self.contents = bytearray(contents)
+        self.requests = 0
+        self.error = None
+        self.ending = threading.Event()
+        self.thread = threading.Thread(target=self.run)
+
+    def run(self):
+        choose = random.Random(1)
+        try:
+            while not self.ending.wait(0.001):
+                at, other = (choose.randrange(len(self.contents) // BLOCK) * BLOCK for _ in "12")
+                self.contents[at : at + BLOCK] = data = choose.randbytes(BLOCK)
+                self.client.pwrite(data, at)
+                found = self.client.pread(BLOCK, other)
+                self.case.assert_same(found, self.contents[other : other + BLOCK])
+                self.requests += 1
+                if self.requests % 50 == 0:
+                    self.client.flush()
+            self.client.flush()
+        except (AssertionError, nbd.Error) as error:
+            self.error = error
+
+    def await_requests(self):
+        goal = self.requests + 50
+        wait_until(lambda: self.requests >= goal or self.error, "the client has made progress")
+
+    def __enter__(self):
+        self.thread.start()
+        self.await_requests()
+        return self
+
+    def __exit__(self, *_):
+        self.await_requests()
+        self.ending.set()
+        self.thread.join()
+        self.case.assertIsNone(self.error)
+
+
+class Live(Case):
+    def setUp(self):
+        super().setUp()
+        self.data = noise(16 * MIB, 1)
+        self.disk = self.make_disk("a", seed=1)
+        self.other = self.make_disk("b", seed=2)
+
+    def format(self, *names, options=("--shards", "2")):
+        paths = [self.path(name) for name in names]
+        self.tenure("format", *(f"--cache={path}" for path in paths), *SMALL, *options)
+        return paths
+
+    def start(self, ssds, *disks, options=()):
+        more = [f"--cache={path}" for path in ssds[1:]]
+        return self.serve(ssds[0], *disks, options=[*more, "--threads", "2", *options])
+
+    def volumes(self, daemon):
+        return {volume["name"]: volume for volume in daemon.status()["volumes"]}
+
+    def refused(self, daemon, arguments, phrase, status=1):
+        self.assert_refused([*arguments, "--control", daemon.control], phrase, status=status)
+
+
+class Attach(Live):
+    def test_a_disk_joins_under_load_and_its_dirty_data_outlasts_a_crash(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk)
+        with Load(self, daemon, "a", self.data):
+            answer = daemon.ask("attach", f"logs={self.other}", "--mode", "write-back")
+        self.assertTrue(answer["kept"])
+        client = daemon.connect("logs")
+        client.pwrite(noise(MIB, 3), 0)
+        client.flush()
+        self.assertEqual([each["dirty_bytes"] for each in self.volumes(daemon).values()], [0, MIB])
+        daemon.kill()
+
+        daemon = self.start(ssds, self.disk)
+        self.assert_same(daemon.connect("logs").pread(MIB, 0), noise(MIB, 3))
+        self.assertEqual(self.volumes(daemon)["logs"]["mode"], "write-back")
+        daemon.stop()
+
+        config = self.path("tenure.toml")
+        config.write_text("\n".join(answer["config_lines"]))
+        daemon = self.start(ssds, options=["--config", config])
+        self.assertEqual(self.volumes(daemon)["logs"]["mode"], "write-back")
+        self.assertEqual(list(self.path("state").glob("changes-*")), [])
+
+    def test_a_detached_disk_stays_detached(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk)
+        daemon.ask("attach", self.other)
+        daemon.stop()
+        self.tenure("detach", "--cache", ssds[0], "--backing", self.other, "--volume", "b")
+        self.assertEqual(list(self.volumes(self.start(ssds, self.disk))), ["a"])
+
+    def test_an_old_client_never_reaches_another_disk(self):
+        daemon = self.start(self.format("ssd"), self.disk, self.other)
+        old = daemon.connect("b")
+        daemon.ask("detach", "--volume", "b")
+        third = self.make_disk("c", size=MIB)
+        self.refused(daemon, ["attach", f"b={third}"], "another disk was served as 'b'")
+        # More often than an engine has ids, so that the shards are opened again on the way.
+        with Load(self, daemon, "a", self.data):
+            for _ in range(66):
+                daemon.ask("attach", third)
+                self.assertRaises(nbd.Error, old.pwrite, bytes([1]) * BLOCK, 0)
+                daemon.ask("detach", "--volume", "c")
+        self.assert_same(third.read_bytes(), bytes(MIB))
+
+    def test_refusals_change_nothing(self):
+        ssds = self.format("ssd")
+        spare = self.make_cache("spare")
+        self.leave_dirty(spare, self.other, data=noise(BLOCK, 3))
+        daemon = self.start(ssds, self.disk)
+        for disk, phrase in (
+            (f"x={self.disk}", "disk of volume 'a' already"),
+            (f"a={self.other}", "two volumes are named"),
+            (ssds[0], "is an SSD of this cache"),
+            (spare, "is a Tenure cache"),
+            (self.other, "may hold dirty data"),
+            (self.path("none"), "No such file"),
+            (f"x={daemon.uri}", "is a volume of this cache"),
+        ):
+            self.refused(daemon, ["attach", disk], phrase)
+        daemon.stop()
+        self.assertEqual(list(self.volumes(self.start(ssds, self.disk))), ["a"])
+
+
+class Grow(Live):
+    def test_a_volume_follows_its_disk_and_stays_warm(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk, options=WRITE_BACK)
+        with Load(self, daemon, "a", self.data[:MIB]) as load:
+            os.truncate(self.disk, 32 * MIB)
+            answer = daemon.ask("grow")
+        self.assertEqual(answer["volumes"][0]["size_bytes"], 32 * MIB)
+        self.assertIn("next connects", answer["notes"][0])
+        client = daemon.connect()
+        client.pwrite(noise(MIB, 3), 31 * MIB)
+        client.flush()
+        daemon.kill()
+
+        daemon = self.start(ssds, self.disk, options=WRITE_BACK)
+        client = daemon.connect()
+        self.assertEqual(daemon.hit_share(client, 31 * MIB, noise(MIB, 3)), 1)
+        self.assert_same(client.pread(MIB, 0), load.contents)
+        os.truncate(self.disk, 8 * MIB)
+        self.refused(daemon, ["grow", "--volume", "a"], "has shrunk")
+
+
+class Replace(Live):
+    def replace_under_load(self, ssds, *arguments):
+        """Replaces in write-back, crashes, and starts with the old configuration."""
+        daemon = self.start(ssds, self.disk, options=WRITE_BACK)
+        daemon.connect().cache(8 * MIB, 4 * MIB)
+        with Load(self, daemon, "a", self.data[: 4 * MIB]) as load:
+            answer = daemon.ask("replace", "--cache", self.path("new"), *arguments)
+        self.assertGreater(daemon.status()["dirty_bytes"], 0)
+        daemon.kill()
+        ssds[0].unlink()
+        daemon = self.start(ssds, self.disk, options=WRITE_BACK)
+        self.assertEqual(daemon.status()["state"], "healthy")
+        self.assertIn(str(self.path("new")), answer["config_lines"][0])
+        client = daemon.connect()
+        warm = daemon.hit_share(client, 4 * MIB, self.data[4 * MIB : 12 * MIB])
+        self.assert_same(client.pread(4 * MIB, 0), load.contents)
+        return daemon, warm
+
+    def test_the_only_ssd(self):
+        daemon, _ = self.replace_under_load(self.format("ssd"), "--size", "40MiB")
+        self.assertGreater(daemon.status()["cache_bytes"], 24 * MIB)
+
+    def test_one_member_while_the_other_stays_warm(self):
+        ssds = self.format("one", "two")
+        _, warm = self.replace_under_load(ssds, "--old", ssds[0], "--size", "40MiB")
+        self.assertEqual(warm, 0.5)
+
+    def test_a_leg_of_a_mirror(self):
+        ssds = self.format("one", "two", options=["--mirror"])
+        daemon, _ = self.replace_under_load(ssds, "--old", ssds[0], "--size", "16MiB")
+        client = daemon.connect()
+        client.pwrite(noise(MIB, 3), 0)
+        client.flush()
+        daemon.stop()
+        ssds[1].unlink()
+        daemon = self.start(ssds, self.disk, options=WRITE_BACK)
+        self.assertEqual(daemon.hit_share(daemon.connect(), 0, noise(MIB, 3)), 1)
+
+    def test_an_ssd_that_has_failed(self):
+        kit = Nbdkit(self, self.make_cache())
+        daemon = self.serve(kit.uri, self.disk)
+        with Load(self, daemon, "a", self.data[:MIB]) as load:
+            kit.fail()
+            wait_until(lambda: daemon.status()["cache_failed"], "the SSD has failed")
+            daemon.ask("replace", "--cache", self.path("new"), *SMALL)
+        self.assertEqual(daemon.status()["state"], "healthy")
+        self.assert_same(read_at(self.disk, 0, MIB), load.contents)
+
+    def test_the_ssd_stays_if_dirty_data_cannot_be_written(self):
+        kit = Nbdkit(self, self.disk, fails="error-pwrite")
+        daemon = self.start(self.format("ssd"), f"a={kit.uri}", options=WRITE_BACK)
+        client = daemon.connect()
+        client.pwrite(noise(MIB, 3), 0)
+        kit.fail()
+        self.refused(daemon, ["replace", "--cache", self.path("new"), *SMALL], "cannot be written")
+        self.assert_same(client.pread(MIB, 0), noise(MIB, 3))
+        self.assertEqual(daemon.status()["cache"], str(self.path("ssd")))
+
+    def test_a_stop_ends_it_and_loses_nothing(self):
+        kit = Nbdkit(self, self.disk, write_delay="300ms")
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, f"a={kit.uri}", options=WRITE_BACK)
+        client = daemon.connect()
+        for block in range(0, 1024, 2):
+            client.pwrite(bytes([7]) * BLOCK, block * BLOCK)
+        command = [TENURE, "replace", "--control", daemon.control, "--cache", self.path("new")]
+        with subprocess.Popen([*command, *SMALL], stderr=subprocess.PIPE, text=True) as replacing:
+            self.assertIn("Writing dirty data", replacing.stderr.readline())
+            self.refused(daemon, ["flush"], "being replaced")
+            daemon.stop()
+            self.assertIn("the SSD stays", replacing.stderr.read())
+        daemon = self.start(ssds, f"a={kit.uri}", options=WRITE_BACK)
+        self.assertEqual(daemon.connect().pread(BLOCK, 1022 * BLOCK), bytes([7]) * BLOCK)
+
+    def test_refusals_change_nothing(self):
+        ssds = self.format("one", "two", options=["--mirror"])
+        spare = self.make_cache("spare")
+        before = spare.read_bytes()
+        daemon = self.start(ssds, self.disk)
+        old = ["--old", ssds[0]]
+        for arguments, phrase in (
+            (["--cache", spare], "give as --old"),
+            (["--cache", spare, "--old", self.other], "not an SSD of this cache"),
+            (["--cache", spare, *old], "already holds a Tenure cache"),
+            (["--cache", self.disk, *old, "--force"], "is the disk of volume 'a'"),
+            (["--cache", ssds[1], *old, "--force"], "another SSD of this cache"),
+            (["--cache", ssds[0], *old, "--force"], "is in use"),
+            (["--cache", self.path("new"), *old, "--size", "8MiB"], "give a larger SSD"),
+        ):
+            self.refused(daemon, ["replace", *arguments], phrase)
+        self.assertFalse(self.path("new").exists())
+        self.assert_same(spare.read_bytes(), before)
+        self.assertEqual(daemon.status()["state"], "healthy")
+
+
+class MissingDevices(Live):
+    def test_without_the_ssd_clean_disks_are_served_and_its_blocks_are_void(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk)
+        daemon.connect().cache(8 * MIB, 0)
+        daemon.stop()
+        ssds[0].rename(self.path("away"))
+        daemon = self.start(ssds, self.disk, options=["--ssd-wait", "0", *WRITE_BACK])
+        self.assertEqual(daemon.status()["state"], "degraded")
+        daemon.connect().pwrite(noise(BLOCK, 3), 5 * MIB)
+        self.assert_same(read_at(self.disk, 5 * MIB, BLOCK), noise(BLOCK, 3))
+        daemon.kill()
+
+        self.path("away").rename(ssds[0])
+        daemon = self.start(ssds, self.disk)
+        self.assertEqual(daemon.status()["cached_bytes"], 0)
+        daemon.stop()
+
+        ssds[0].unlink()
+        daemon = self.start(ssds, self.disk, options=["--ssd-wait", "0"])
+        daemon.ask("replace", "--cache", ssds[0], *SMALL)
+        self.assertEqual(daemon.status()["state"], "healthy")
+
+    def test_without_the_ssd_a_disk_that_lacks_data_is_refused(self):
+        (ssd,) = self.format("ssd")
+        self.leave_dirty(ssd, self.disk, data=noise(BLOCK, 3))
+        ssd.unlink()
+        self.assert_refused(["serve", "--cache", ssd, "--backing", self.disk], "has all its data")
+
+    def test_a_volume_appears_with_its_disk(self):
+        ssds = self.format("ssd")
+        self.leave_dirty(ssds[0], self.disk, self.other, data=noise(MIB, 3))
+        self.disk.rename(self.path("away"))
+        daemon = self.start(ssds, self.disk, self.other, options=WRITE_BACK)
+        status = daemon.status()
+        self.assertEqual(status["state"], "degraded")
+        self.assertEqual(status["awaited_volumes"][0]["dirty_bytes"], MIB)
+        self.assertRaises(nbd.Error, daemon.connect, "")
+        daemon.connect("b").pread(16 * MIB, 0)  # Has reclaim pass over the dirty data.
+        with Load(self, daemon, "b", noise(16 * MIB, 2)):
+            self.path("away").rename(self.disk)
+            wait_until(lambda: daemon.status()["state"] == "healthy", "the volume is back")
+        self.assert_same(daemon.connect().pread(MIB, 0), noise(MIB, 3))
+
+    def test_another_disk_at_its_path_is_not_taken_for_it(self):
+        ssds = self.format("ssd")
+        self.leave_dirty(ssds[0], self.disk, self.other, data=noise(MIB, 3))
+        self.disk.rename(self.path("away"))
+        daemon = self.start(ssds, self.disk, self.other)
+        self.make_disk("stranger").rename(self.disk)
+        wait_until(lambda: "another disk" in daemon.status()["problems"][0], "it is refused")
+        self.assertFalse(daemon.ask("attach", f"a={self.path('away')}")["kept"])
+        self.assert_same(daemon.connect("a").pread(MIB, 0), noise(MIB, 3))
+        self.assert_same(self.disk.read_bytes(), bytes(16 * MIB))
+
+
+class VolumeSettings(Live):
+    def test_each_volume_has_its_own_mode_until_the_configuration_changes(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk, self.other)
+        daemon.ask("set", "--volume", "b", "--mode", "write-back")
+        daemon.stop()
+        daemon = self.start(ssds, self.disk, self.other)
+        for name in "ab":
+            daemon.connect(name).pwrite(bytes(MIB), 0)
+        self.assertEqual([each["dirty_bytes"] for each in self.volumes(daemon).values()], [0, MIB])
+        daemon.stop()
+        daemon = self.start(ssds, self.disk, self.other, options=["--volume=b.mode=pass-through"])
+        self.assertEqual(self.volumes(daemon)["b"]["mode"], "pass-through")
+        daemon.ask("set", "--mode", "write-around")
+        self.assertEqual({each["mode"] for each in self.volumes(daemon).values()}, {"write-around"})
+
+    def test_a_read_only_volume(self):
+        daemon = self.start(self.format("ssd"), self.disk)
+        old = daemon.connect()
+        daemon.ask("set", "--volume", "a", "--read-only", "true")
+        self.assertTrue(daemon.connect().is_read_only())
+        self.assertRaisesRegex(nbd.Error, "not permitted", old.pwrite, bytes(BLOCK), 0)
+        self.assertRaises(nbd.Error, old.trim, BLOCK, 0)
+        self.assert_same(self.disk.read_bytes(), self.data)
+        daemon.ask("set", "--volume", "a", "--read-only", "false")
+        old.pwrite(bytes(BLOCK), 0)
+
+    def test_a_read_only_disk(self):
+        kit = Nbdkit(self, self.other)
+        kit.kill()
+        kit.arguments.insert(0, "--readonly")
+        kit.start()
+        daemon = self.start(self.format("ssd"), self.disk, options=WRITE_BACK)
+        self.refused(daemon, ["attach", f"b={kit.uri}"], "read-only")
+        daemon.ask("attach", f"b={kit.uri}", "--read-only", "true")
+        client = daemon.connect("b")
+        client.cache(MIB, 0)
+        self.assertEqual(daemon.hit_share(client, 0, noise(16 * MIB, 2)[:MIB]), 1)
+        self.refused(daemon, ["set", "--volume", "b", "--read-only", "false"], "only for reading")
+        daemon.stop()
+
+    def quiet_and_noisy_share(self, *options):
+        noisy = self.make_disk("noisy", size=48 * MIB)
+        daemon = self.start(self.format("ssd", options=[]), self.disk, noisy, options=options)
+        daemon.connect("a").cache(4 * MIB, 0)
+        client = daemon.connect("noisy")
+        for offset in range(0, 48 * MIB, MIB):
+            client.cache(MIB, offset)
+            # A share does not hold for the containers that are still open.
+            wait_until(lambda: daemon.status()["containers"]["open"] <= 5, "containers are sealed")
+        size = daemon.status()["cache_bytes"]
+        self.assertEqual(daemon.hit_share(client, 47 * MIB, bytes(MIB)), 1)
+        return [each["cached_bytes"] / size for each in self.volumes(daemon).values()]
+
+    def test_without_shares_a_noisy_volume_takes_all(self):
+        self.assertLess(self.quiet_and_noisy_share()[0], 0.01)
+
+    def test_a_least_share(self):
+        self.assertAlmostEqual(self.quiet_and_noisy_share("--volume=a.min-share=20%")[0], 0.2, 2)
+
+    def test_a_greatest_share(self):
+        quiet, noisy = self.quiet_and_noisy_share("--volume=noisy.max-share=30%")
+        self.assertAlmostEqual(noisy, 0.3, 2)
+        self.assertGreater(quiet, 0.25)
+
+    def test_impossible_settings_are_refused(self):
+        (ssd,) = self.format("ssd")
+        serve = ["serve", "--cache", ssd, "--backing", self.disk]
+        self.assert_refused([*serve, "--volume=x.mode=write-back"], "no backing disk", status=2)
+        self.assert_refused([*serve, "--volume=a.mood=good"], "setting of a volume", status=2)
+        daemon = self.start([ssd], self.disk)
+        self.refused(daemon, ["set", "--volume", "a", "--min-share", "80%"], "within 75%")
+        self.refused(daemon, ["set", "--volume", "x", "--mode", "write-back"], "no volume")
+        self.refused(daemon, ["set", "--max-share", "10%"], "needs --volume", status=2)
+
+
+if __name__ == "__main__":
+    unittest.main()
