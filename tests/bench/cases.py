@@ -238,6 +238,9 @@ def tail_latency(rig, in_memory=False):
         for _ in range(3):
             daemon.load("other", io_size=other // 2, randseed=next(seeds), **churn)
             warm(daemon, hot)
+        # The policy has yet to learn that the hot blocks outlast the churn.
+        fio({"uri": daemon.uri("hot"), "rw": "randread", "size": hot},
+            {"uri": daemon.uri("other"), **churn}, ioengine="nbd", time_based=1, runtime=8, **paced)
         samples = rig.in_turn({busy: functools.partial(run, daemon, busy) for busy in (True, False)})
     if in_memory:
         return [Comparison("NBD, 99th percentile of hits in a busy cache on tmpfs", "a quiet cache",
