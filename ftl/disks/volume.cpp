@@ -123,7 +123,18 @@ Task<Status> Volume::flush_client_writes() {
 Task<Status> Volume::commit(LogPosition position) {
   if (notes_.covers(position)) co_return Status();
   TENURE_CO_TRY(journal_.commit(position));
+if (flash_.device().copies_lost() != lost_copies_outrun_) TENURE_CO_TRY(outrun_lost_copy());
   co_await notes_.note(position);
+  co_return Status();
+}
+
+// A note can be lost in a power cut. So the ledger is told for good of a page that the lost copy of
+// a mirror lacks, and that copy alone never passes for the cache.
+Task<Status> Volume::outrun_lost_copy() {
+  const uint64_t lost = flash_.device().copies_lost();
+  TENURE_CO_TRY(journal_.commit(journal_.reserve_position()));
+  const Status stored = co_await rewrite_ledger();
+  if (stored.ok()) lost_copies_outrun_ = std::max(lost_copies_outrun_, lost);
   co_return Status();
 }
 

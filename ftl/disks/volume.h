@@ -109,6 +109,7 @@ class Volume {
 
  private:
   [[nodiscard]] LedgerEntry wanted_ledger_entry() const;
+Task<Status> outrun_lost_copy();
 
   Context& context_;
   Flash& flash_;
@@ -124,6 +125,7 @@ class Volume {
   uint64_t client_writes_flushed_ = 0;
   Status lost_writes_;
   Status ledger_status_;
+uint64_t lost_copies_outrun_ = 0;
   std::optional<LedgerEntry> in_ledger_;  // Its flags. Nothing while they are uncertain.
   Mutex ledger_mutex_;
   ProgressNotes notes_;

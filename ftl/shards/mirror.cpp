@@ -83,7 +83,8 @@ bool Mirror::is_last(const Copy& copy) const {
 void Mirror::take_out(Copy& copy, const Status& cause) {
   if (copy.state == State::kOut) return;
   must_record_ |= copy.state == State::kInStep;
-  copy.state = State::kOut;
+  ++copies_lost_;
+copy.state = State::kOut;
   copy.failure = cause;
   log_error("{} failed ({}); the other SSD of the mirror goes on alone", copy.device->info().name,
             cause.message());

@@ -72,7 +72,7 @@ class Simulation {
     // A process may also be killed while the machine runs on, with its writes still in caches.
     const bool power_lost = world_.random.chance(0.8);
     world_.ssds.end_process(power_lost);
-    if (power_lost && world_.ledger.lose_power()) world_.ssds.doubt_ledger();
+    if (power_lost) world_.ledger.lose_power();
     for (World::Disk& disk : world_.disks) {
       power_lost ? disk.device.lose_power() : disk.device.abandon_requests();
       disk.model.crash();

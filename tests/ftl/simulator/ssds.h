@@ -44,7 +44,7 @@ class Ssds {
   bool afflict(Trouble trouble);
   /// Learns which mirrors have two good copies.
   void observe(const CacheStats& stats);
-  /// The ledger has lost a note, so it may not know a stale copy.
+  /// The ledger is failing, so it may not know a stale copy.
   void doubt_ledger() { is_ledger_in_doubt_ = true; }
   void end_process(bool power_lost);
 
