@@ -118,8 +118,8 @@ class Device {
   // flushed.
   [[nodiscard]] virtual size_t copies() const { return 1; }
   /// How often a copy has dropped out since the start.
-[[nodiscard]] virtual uint64_t copies_lost() const { return 0; }
-/// Fails with kCopyIsOut for a copy that is out of service.
+  [[nodiscard]] virtual uint64_t copies_lost() const { return 0; }
+  /// Fails with kCopyIsOut for a copy that is out of service.
   virtual Task<Status> read_copy(size_t /*copy*/, Offset offset, std::span<std::byte> data) {
     return read(offset, data);
   }

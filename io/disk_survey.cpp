@@ -127,7 +127,8 @@ class Surveyor {
     file.put(tail_at, tail);
     co_await copy_extended_tables(area, head, file);
     const Probed found = file.probe(disk_.info().sector_size);
-    if (depth == 0 && !found.uuid.empty()) survey.uuid = crc32c(std::as_bytes(std::span(found.uuid)));
+    if (depth == 0 && !found.uuid.empty())
+      survey.uuid = crc32c(std::as_bytes(std::span(found.uuid)));
 
     if (std::ranges::count(kTenantTypes, found.type) > 0) {
       for (const Extent magic : locate_within(area, {Offset{} + found.magic_at, 1_B})) {

@@ -141,8 +141,9 @@ void OwnerLock::take_for_export(const std::string& uri, int socket, Bytes size,
   const auto deadline = std::chrono::steady_clock::now() + options.busy_wait;
   while (!take(names, options.access)) {
     if (std::chrono::steady_clock::now() >= deadline) {
-      throw Failure(uri + " is in use: Tenure has it open already, perhaps under another name; "
-                          "stop that daemon first, or reach it with --control");
+      throw Failure(uri +
+                    " is in use: Tenure has it open already, perhaps under another name; "
+                    "stop that daemon first, or reach it with --control");
     }
     std::this_thread::sleep_for(std::chrono::milliseconds(5));
   }

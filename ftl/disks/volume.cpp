@@ -123,7 +123,7 @@ Task<Status> Volume::flush_client_writes() {
 Task<Status> Volume::commit(LogPosition position) {
   if (notes_.covers(position)) co_return Status();
   TENURE_CO_TRY(journal_.commit(position));
-if (flash_.device().copies_lost() != lost_copies_outrun_) TENURE_CO_TRY(outrun_lost_copy());
+  if (flash_.device().copies_lost() != lost_copies_outrun_) TENURE_CO_TRY(outrun_lost_copy());
   co_await notes_.note(position);
   co_return Status();
 }
@@ -168,6 +168,15 @@ Task<Status> Volume::update_ledger() {
     in_ledger_ = entry;
   }
   co_return Status();
+}
+
+Task<Status> Volume::rewrite_ledger() {
+  {
+    // A store that is under way has an older progress.
+    const Mutex::Guard guard = co_await ledger_mutex_.lock();
+    in_ledger_.reset();
+  }
+  co_return co_await update_ledger();
 }
 
 bool Volume::accepts_dirty() const {

@@ -86,10 +86,7 @@ class Volume {
   /// Of the last attempt.
   const Status& ledger_status() const { return ledger_status_; }
   /// The same, but stores the entry even if only the log's progress has changed.
-  Task<Status> rewrite_ledger() {
-    in_ledger_.reset();
-    return update_ledger();
-  }
+  Task<Status> rewrite_ledger();
   /// Whether write-back may make a block dirty now.
   [[nodiscard]] bool accepts_dirty() const;
 
@@ -109,7 +106,7 @@ class Volume {
 
  private:
   [[nodiscard]] LedgerEntry wanted_ledger_entry() const;
-Task<Status> outrun_lost_copy();
+  Task<Status> outrun_lost_copy();
 
   Context& context_;
   Flash& flash_;
@@ -125,7 +122,7 @@ Task<Status> outrun_lost_copy();
   uint64_t client_writes_flushed_ = 0;
   Status lost_writes_;
   Status ledger_status_;
-uint64_t lost_copies_outrun_ = 0;
+  uint64_t lost_copies_outrun_ = 0;
   std::optional<LedgerEntry> in_ledger_;  // Its flags. Nothing while they are uncertain.
   Mutex ledger_mutex_;
   ProgressNotes notes_;

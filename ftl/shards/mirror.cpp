@@ -84,7 +84,7 @@ void Mirror::take_out(Copy& copy, const Status& cause) {
   if (copy.state == State::kOut) return;
   must_record_ |= copy.state == State::kInStep;
   ++copies_lost_;
-copy.state = State::kOut;
+  copy.state = State::kOut;
   copy.failure = cause;
   log_error("{} failed ({}); the other SSD of the mirror goes on alone", copy.device->info().name,
             cause.message());

@@ -62,7 +62,7 @@ class Mirror final : public Device {
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
   [[nodiscard]] size_t copies() const override { return readable_copies_; }
   [[nodiscard]] uint64_t copies_lost() const override { return copies_lost_; }
-Task<Status> read_copy(size_t copy, Offset offset, std::span<std::byte> data) override;
+  Task<Status> read_copy(size_t copy, Offset offset, std::span<std::byte> data) override;
 
  private:
   template <typename Operation>
@@ -80,7 +80,7 @@ Task<Status> read_copy(size_t copy, Offset offset, std::span<std::byte> data) ov
   std::array<Copy, 2> copies_;  // The first was in step at the start.
   DeviceInfo info_;
   size_t readable_copies_ = 1;
-uint64_t copies_lost_ = 0;
+  uint64_t copies_lost_ = 0;
   bool must_record_ = false;  // A copy is behind, and the other's label does not say so yet.
   bool has_written_ = false;
   bool stopping_ = false;

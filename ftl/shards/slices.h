@@ -3,7 +3,7 @@
 #include <memory>
 #include <vector>
 
-#include "ftl/members.h"
+#include "ftl/shards/cache_plan.h"
 #include "ftl/shards/mirror.h"
 #include "ftl/shards/shared_device.h"
 

@@ -1,7 +1,6 @@
 #include "replay/sim/sweep.h"
 
 #include <fmt/core.h>
-#include <sched.h>
 
 #include <algorithm>
 #include <exception>
@@ -9,6 +8,7 @@
 
 #include "base/log.h"
 #include "config/values.h"
+#include "io/loop_threads.h"
 #include "replay/progress_bar.h"
 #include "replay/sim/engine_sim.h"
 
@@ -118,12 +118,6 @@ void add_bound_jobs(const Sweep& sweep, const TraceSummary& trace,
     }
   }
   if (skipped) log_info("leaving out WFUE, to save memory at this scale; --wfue on computes it");
-}
-
-unsigned usable_cores() {
-  cpu_set_t cores;
-  if (::sched_getaffinity(0, sizeof(cores), &cores) != 0) return 1;
-  return static_cast<unsigned>(CPU_COUNT(&cores));
 }
 
 void run_jobs(const Trace& trace, std::vector<SimJob>& jobs, unsigned threads) {

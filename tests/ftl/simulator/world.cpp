@@ -140,7 +140,7 @@ Faults World::draw_faults() {
 void World::set_faults(const Faults& chosen) {
   faults = chosen;
   has_faults = !chosen.none();
-if (chosen.ledger > 0) ssds.doubt_ledger();
+  if (chosen.ledger > 0) ssds.doubt_ledger();
   if (ssds.afflict(chosen.flash)) faults.flash = {};
   ledger.failure_chance = chosen.ledger;
 }

@@ -1,10 +1,10 @@
+#include "ftl/shards/cache_plan.h"
+
 #include <fmt/core.h>
 
 #include <algorithm>
 #include <cerrno>
 #include <cmath>
-
-#include "ftl/members.h"
 
 namespace tenure {
 namespace {
