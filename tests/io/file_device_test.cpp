@@ -17,7 +17,7 @@ namespace {
 using testing::HasSubstr;
 namespace fs = std::filesystem;
 
-constexpr OpenOptions kAtOnce{.busy_wait = Duration::zero()};
+const OpenOptions kAtOnce{.busy_wait = Duration::zero()};
 
 /// A loop device over a file of the test's own, where the test may have one.
 class LoopDevice {
