@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "daemon/control/documents.h"
 #include "daemon/daemon.h"
+#include "daemon/monitoring/drive_warnings.h"
 
 namespace tenure {
 
@@ -96,6 +97,7 @@ void Daemon::end_turn(const std::string& fresh_ssd) {
     begin_stop();
   } else if (reshaping_) {
     watch_ssds(cache_->members(), fresh_ssd);
+    heed_drive_warnings(snapshot(), *cache_);
   }
   setting_ = reshaping_ = replacing_ = false;
   changed_.notify_all();

@@ -116,6 +116,10 @@ Task<Status> Steward::record_move(SsdMoves moves, CacheId cache, std::vector<Vol
     if (!passed.ok()) co_return passed;
   }
   if (cache != id_) TENURE_CO_TRY(save(cache));
+  // An earlier move may have led away from these very paths.
+  std::vector<std::string> paths;
+  for (const SsdMoves::Place& ssd : moves.ssds) paths.push_back(ssd.path);
+  TENURE_CO_TRY(moves.store(state_, paths));
   co_return co_await moves.store(state_, configured_.caches);
 }
 

@@ -74,14 +74,14 @@ void Steward::restore_values() {
         std::ranges::count(settings_.backings, volume, &BackingSetting::name) == 0)
       continue;
     const std::string now = live_value(configured_, key);
-    if (now == value.configured) {
+    if (now == value.configured && !volume.empty()) {
       log_warning("{} is {}, as it was set while running, and not {} as configured", key,
                   value.live, now);
       set_live_value(settings_, key, value.live);
       changes_.values[key] = value;
     } else if (now != value.live) {
-      log_warning("{} is {} as configured since, and no longer {} as it was set while running", key,
-                  now, value.live);
+      log_warning("{} is {} as configured, and no longer {} as it was set while running", key, now,
+                  value.live);
     }
   }
 }

@@ -78,8 +78,14 @@ Task<std::string> Steward::set(const ControlRequest& request) {
              live_value(next, key));
   }
   note_values(next, keys, notice);
+  // Scripts rely on a restart to undo a change to the whole cache. Its record only makes that
+  // known.
+  const bool is_of_cache = !request.detach.volume;
+  for (const std::string& key : keys) {
+    if (is_of_cache && !volume_of_key(key).empty()) changes_.values.erase(key);
+  }
   const Status saved = co_await save(id_);
-  notice.kept = saved.ok();
+  notice.kept = saved.ok() && (!is_of_cache || notice.config_lines.empty());
   if (!saved.ok())
     notice.notes.push_back("The change could not be recorded: " + saved.message() + ".");
   co_return set_document(running_.cache->stats(), notice);

@@ -66,19 +66,25 @@ Task<Status> start_shard(ShardSet& set, size_t shard, Shard::Found& found, Cache
                             std::move(options), set.ledger.of(shard));
   if (!started.ok()) co_return started.status();
   set.shards[shard] = std::move(*started);
-  if (Mirror* mirror = set.slices.mirror_of(shard); mirror != nullptr && !set.options.offline)
+  co_return Status();
+}
+
+// A shard that wrote a disk would falsify what another, not yet started, has noted of it.
+Task<Status> run_shard(ShardSet& set, size_t shard, bool all_have_started) {
+  if (set.shards[shard]) co_await set.shards[shard]->run(all_have_started);
+  if (Mirror* mirror = set.slices.mirror_of(shard);
+      mirror != nullptr && all_have_started && !set.options.offline)
     mirror->start();
   co_return Status();
 }
 
 Task<Status> quiesce_shard(ShardSet& set, size_t shard) {
   if (Mirror* mirror = set.slices.mirror_of(shard)) co_await mirror->stop();
-  if (!set.shards[shard]) co_return Status();
   co_return co_await set.shards[shard]->quiesce();
 }
 
 Task<Status> close_shard(ShardSet& set, size_t shard, bool is_its_turn) {
-  if (!is_its_turn || !set.shards[shard]) co_return Status();
+  if (!is_its_turn) co_return Status();
   co_return co_await set.shards[shard]->close();
 }
 
@@ -86,9 +92,9 @@ Task<Status> close_shard(ShardSet& set, size_t shard, bool is_its_turn) {
 void agree_on_rest(ShardSet& set, const SharedVolume& volume) {
   bool at_rest = true;
   for (size_t shard = 0; shard < set.shards.size(); ++shard)
-    at_rest &= set.shards[shard] && set.shards[shard]->is_at_rest(volume.parts[shard].id);
+    at_rest &= set.shards[shard]->is_at_rest(volume.parts[shard].id);
   for (size_t shard = 0; shard < set.shards.size(); ++shard) {
-    if (set.shards[shard]) set.shards[shard]->is_at_rest(volume.parts[shard].id) = at_rest;
+    set.shards[shard]->is_at_rest(volume.parts[shard].id) = at_rest;
   }
 }
 
@@ -133,11 +139,10 @@ Task<Status> start_shards(ShardSet& set, std::vector<Shard::Found> found) {
     return start_shard(set, shard, found[shard], options[shard]);
   };
   Status status = co_await set.on_all(start);
-  if (!status.ok()) {
-    status.update(co_await stop_shards(set));
-  } else if (set.shards.size() > 1 || set.loops.size() > 1) {
+  const auto run = [&](size_t shard) { return run_shard(set, shard, status.ok()); };
+  TENURE_CO_TRY(set.on_all(run));
+  if (status.ok() && (set.shards.size() > 1 || set.loops.size() > 1))
     set.chores.spawn(keep_in_balance(set));
-  }
   co_return status;
 }
 

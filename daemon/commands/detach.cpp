@@ -152,13 +152,23 @@ std::string detach_lost_disks(const Settings& settings, const DetachRequest& req
             format_bytes(dirty)));
     return lost_disks_document(missing, settings.backings.size() + missing.size(), refusal);
   }
-  const auto remove_devices = [&](Loop&, Cache&, const StateDirectory& state) {
+  CacheId cache{};
+  const auto remove_devices = [&](Loop&, Cache& opened, const StateDirectory& state) {
+    cache = opened.members().id;
     for (const CheckReport::Volume& volume : missing) {
       UblkFrontEnd::remove_left_device(volume.identity, state.path());
     }
   };
   const Status status = with_stopped_cache(settings, {.forget_missing = true}, remove_devices);
   status.or_throw();
+  // So that no start waits for them, or takes another disk at their paths.
+  const std::unique_ptr<EventLoop> loop = EventLoop::create();
+  StateDirectory state(*loop, settings.state_dir);
+  for (const CheckReport::Volume& volume : missing) {
+    Result<std::optional<LedgerEntry>> entry = loop->run(state.load(volume.identity));
+    if (entry.ok() && *entry && (*entry)->cache == cache)
+      loop->run(state.store(volume.identity, (*entry)->parted())).or_throw();
+  }
   return lost_disks_document(missing, settings.backings.size(), status);
 }
 

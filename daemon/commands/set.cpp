@@ -47,8 +47,8 @@ Command set_command() {
                                          "for a volume also default"},
                                         {"--write-budget", "BUDGET",
                                          "1.5dwpd, 20MiB/s, 600TB/5y, 30% or unlimited"}})),
-      "Without --volume, --mode applies to every volume. A change outlasts restarts, until that\n"
-      "setting is changed in the configuration.\n\n"
+      "Without --volume, a change applies to every volume, and lasts until the daemon stops. A\n"
+      "volume's own setting outlasts restarts, until it is changed in the configuration.\n\n"
       "Examples:\n  tenure set --control /run/tenure.sock --mode write-back --write-budget 1dwpd\n"
       "  tenure set --control /run/tenure.sock --volume backup --mode write-around --max-share 10%",
       run_set};

@@ -8,6 +8,7 @@
 #include "daemon/front_ends/ublk/front_end.h"
 #include "daemon/host/cache_devices.h"
 #include "daemon/host/listener.h"
+#include "daemon/host/live_changes.h"
 
 namespace tenure {
 
@@ -47,7 +48,11 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
   options.offline = true;
 
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
-  const CacheDevices devices(*loop, settings, DeviceAccess::kExclusive, options.accept_read_only);
+  Settings current = settings;
+  current.caches = follow_replacements(
+      *loop, StateDirectory(*loop, settings.state_dir, StateDirectory::Use::kOnlyRead),
+      settings.caches);
+  const CacheDevices devices(*loop, current, DeviceAccess::kExclusive, options.accept_read_only);
   StateDirectory state(*loop, settings.state_dir);
   if (overrides.force) {
     // A filesystem that waits for the daemon's return would not expect what a rescue gives up.

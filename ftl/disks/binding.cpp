@@ -118,6 +118,14 @@ class Binder {
     const VolumeRecord& record = binding.record;
     Findings found;
     TENURE_CO_TRY(look_up(record.identity, binding, found));
+    // A volume that is awaited keeps its name from other disks, although its blocks are void.
+    if (found.history == History::kReleased && options_.awaited.contains(record.name) &&
+        dirty_of(binding) == 0_B && !found.entry->is_parted()) {
+      binding.trust = Trust::kDirtyOnly;
+      binding.first_entry = found.entry;
+      binding.first_entry->missed_writes = true;
+      co_return Status();
+    }
     if (options_.forget_missing || found.history == History::kReleased) {
       binding.trust = Trust::kNothing;
       co_return Status();

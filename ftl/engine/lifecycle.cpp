@@ -154,17 +154,19 @@ Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Bin
   engine.recovery.repaired_pages = image.repaired_pages;
 
   Status status = co_await recover(engine, image, bindings);
-  if (!status.ok()) {
-    co_await end_tasks(engine);
-    co_return status;
-  }
+  if (!status.ok()) co_await end_tasks(engine);
+  co_return status;
+}
+
+Task<> abandon_engine(Engine& engine) { return end_tasks(engine); }
+
+void run_engine(Engine& engine) {
   engine.catalog.introduce_to_policy();
   engine.context.tasks.spawn(engine.appender.run());
   for (Volume* volume : engine.volumes.bound()) engine.destager.start(*volume);
   engine.context.workers.spawn(engine.collector.run());
   engine.context.workers.spawn(engine.housekeeper.run());
   for (Volume* volume : engine.volumes.bound()) engine.context.workers.spawn(volume->watch.run());
-  co_return Status();
 }
 
 // The ledger first says that the disk is released. So if a crash leaves the volume in the log, a

@@ -7,10 +7,13 @@
 
 namespace tenure {
 
-/// Takes a newly made engine into service: drops what cannot be trusted, binds the disks, and
-/// starts the background work. A crash at any point leaves what the next start needs to do the
+/// Readies a newly made engine: drops what cannot be trusted, and binds the disks, which it does
+/// not write. A crash at any point leaves what the next start needs to do the
 /// same. If it fails, no task is left running.
 Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Binding> bindings);
+/// After that, one of these: starts the background work, or ends as a crash would.
+void run_engine(Engine& engine);
+Task<> abandon_engine(Engine& engine);
 
 /// Takes on a new disk in a running engine, under an id that the engine has never used. After a
 /// failure the volume may be there, and must then be detached.

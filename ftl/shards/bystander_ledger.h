@@ -33,6 +33,7 @@ class BystanderLedger final : public Ledger {
       shard.missed_writes = true;
       shard.epoch = 0;
     }
+    if (released.is_parted()) released.volume = entry.volume;
     if (!entry.volume) released = released.parted();
     if (released == *loaded) co_return Status();
     co_return co_await ledger_.store(disk_identity, released);

@@ -230,8 +230,13 @@ Task<Result<Binding>> bind_one_more(ShardSet& set, Backing disk) {
         co_await set.ledger.of(shard).load(binding->identity());
     if (!row.ok()) co_return row.status();
     if (*row && (*row)->cache != cache) row->reset();
-    if (!set.slices.absence(shard).ok())
-      set.ledger.pin(shard, binding->identity(), absent_row(cache, *row, false));
+    if (set.slices.absence(shard).ok()) continue;
+    if (*row && (*row)->may_be_dirty)
+      co_return Status(ENXIO,
+                       fmt::format("an SSD that cannot be used ({}) may hold dirty data of {}: "
+                                   "bring it back, and restart",
+                                   set.slices.absence(shard).message(), disk.device->info().name));
+    set.ledger.pin(shard, binding->identity(), absent_row(cache, *row, false));
   }
   co_return binding;
 }

@@ -22,7 +22,7 @@ struct MirrorLabel {
 };
 
 /// Durable on return. A crash leaves the old label or the new one.
-Task<Status> write_mirror_label(Device& copy, MirrorLabel label);
+Task<Status> write_mirror_label(Device& device, MirrorLabel label);
 /// Nothing if the copy has no intact label of this cache.
 Task<std::optional<MirrorLabel>> read_mirror_label(Device& copy, CacheId cache);
 

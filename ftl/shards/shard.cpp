@@ -39,6 +39,11 @@ Shard::Shard(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
 
 Shard::~Shard() = default;
 
+Task<> Shard::run(bool all_have_started) {
+  if (all_have_started) co_return run_engine(*engine_);
+  co_await abandon_engine(*engine_);
+}
+
 std::vector<VolumeId> Shard::volumes() const {
   std::vector<VolumeId> ids;
   ids.reserve(engine_->volumes.bound().size());

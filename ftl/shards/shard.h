@@ -38,6 +38,9 @@ class Shard {
   explicit Shard(std::unique_ptr<Engine> engine);
   ~Shard();
 
+  /// Follows start(), once that has ended for all shards: takes up work only if all have started.
+  Task<> run(bool all_have_started);
+
   /// `run_before` is the length of the sequential run that the request continues.
   Task<Status> read(VolumeId id, Offset offset, std::span<std::byte> data, Bytes run_before);
   Task<Status> write(VolumeId id, Offset offset, std::span<const std::byte> data, Bytes run_before);

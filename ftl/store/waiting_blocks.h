@@ -58,7 +58,7 @@ class WaitingBlocks {
   /// just now.
   [[nodiscard]] bool make_room();
   /// Adds a block that is not here yet. If no frame is free, the oldest block is lost.
-  void add(BlockKey key, BlockData data, Ticket ticket);
+  void add(BlockKey key, BlockData block, Ticket ticket);
   void remove(BlockKey key);
   /// The blocks are about to change.
   void forget(BlockRange range);

@@ -343,6 +343,16 @@ class VolumeSettings(Live):
         daemon.ask("set", "--mode", "write-around")
         self.assertEqual({each["mode"] for each in self.volumes(daemon).values()}, {"write-around"})
 
+    def test_a_restart_undoes_a_change_to_the_whole_cache_and_both_say_so(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk)
+        answer = daemon.ask("set", "--mode", "write-back")
+        self.assertEqual((answer["kept"], answer["config_lines"]), (False, ['mode = "write-back"']))
+        daemon.stop()
+        daemon = self.start(ssds, self.disk)
+        self.assertEqual(daemon.status()["mode"], "write-through")
+        self.assertIn("no longer write-back", daemon.log())
+
     def test_a_read_only_volume(self):
         daemon = self.start(self.format("ssd"), self.disk)
         old = daemon.connect()
