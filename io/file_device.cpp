@@ -135,7 +135,8 @@ int FileDevice::discard_now(Extent extent) const {
 
 Task<Status> FileDevice::discard(Extent extent) {
   if (!within(*this, extent)) co_return device_error(EINVAL, "discard", *this, extent);
-  if (!can_discard_ || extent.length == 0_B) co_return Status();
+  // Memory has no flash to be told, and the hole would only be filled again.
+  if (!can_discard_ || extent.length == 0_B || (is_in_memory_ && keep_space_)) co_return Status();
   auto work = [this, extent] { return discard_now(extent); };
   const int error = co_await on_thread(work);
   if (error == EOPNOTSUPP) can_discard_ = false;

@@ -81,8 +81,6 @@ class Shard {
 
  private:
   std::unique_ptr<Engine> engine_;
-  uint64_t writes_since_flush_ = 0;
-  uint64_t lone_writes_flushed_ = 0;  // In a row.
 };
 
 }  // namespace tenure

@@ -4,7 +4,6 @@
 #include <array>
 #include <cerrno>
 
-#include <utility>
 #include "ftl/requests/disk_change.h"
 #include "ftl/requests/read_path.h"
 #include "ftl/requests/write_path.h"
@@ -15,7 +14,6 @@ namespace {
 
 /// Steps of one large request that may be under way together.
 constexpr size_t kStepsInFlight = 4;
-constexpr uint64_t kFlushHabit = 3;
 
 Status answer(Volume& volume, Status status) {
   if (!status.ok()) ++volume.counters.client_errors;
@@ -101,11 +99,7 @@ Task<Status> Shard::write(VolumeId id, Offset offset, std::span<const std::byte>
   volume.counters.written_bytes += extent.length;
   const Request request =
       Request::begin(*engine_, volume, extent, Access::Kind::kWrite, run_before);
-  Status status = co_await transfer(request, data, write_step);
-  // Where each write has been followed by a FLUSH, the commit starts while that is on its way.
-  if (++writes_since_flush_ == 1 && lone_writes_flushed_ >= kFlushHabit && volume.dirty_blocks > 0)
-    engine_->context.tasks.spawn(engine_->appender.make_durable(Appender::Which::kDirty));
-  co_return answer(volume, std::move(status));
+  co_return answer(volume, co_await transfer(request, data, write_step));
 }
 
 Task<Status> Shard::flush(VolumeId id) {
@@ -114,7 +108,6 @@ Task<Status> Shard::flush(VolumeId id) {
   Volume& volume = engine.volumes[id];
   const Gate::Pass pass(volume.requests);
   engine.context.housekeeper_doze.interrupt();
-  lone_writes_flushed_ = std::exchange(writes_since_flush_, 0) <= 1 ? lone_writes_flushed_ + 1 : 0;
 
   Status status;
   if (volume.dirty_blocks > 0)
