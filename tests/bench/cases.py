@@ -156,7 +156,8 @@ def nbd_misses(rig):
         return sample
 
     def run(mode):
-        with rig.tenure(cache, "--backing", disk, "--mode", mode) as daemon:
+        # Read-around would turn half of these misses into hits.
+        with rig.tenure(cache, "--backing", disk, "--mode", mode, "--read-around", "false") as daemon:
             filling = misses(daemon, 0, cache * 7 // 8)
             full = misses(daemon, stretch, stretch)
             if mode == "pass-through":
