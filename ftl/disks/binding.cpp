@@ -118,16 +118,17 @@ class Binder {
     const VolumeRecord& record = binding.record;
     Findings found;
     TENURE_CO_TRY(look_up(record.identity, binding, found));
+    const bool is_released = found.history == History::kReleased;
     // A volume that is awaited keeps its name from other disks, although its blocks are void.
-    if (found.history == History::kReleased && options_.awaited.contains(record.name) &&
-        dirty_of(binding) == 0_B && !found.entry->is_parted()) {
-      binding.trust = Trust::kDirtyOnly;
+    const bool stays = is_released && options_.awaited.contains(record.name) &&
+                       dirty_of(binding) == 0_B && !found.entry->is_parted();
+    // This start hides that the cache was an older copy, perhaps before the volume is unbound.
+    if (stays || (is_released && !found.entry->is_released() && options_.replace.empty())) {
       binding.first_entry = found.entry;
       binding.first_entry->missed_writes = true;
-      co_return Status();
     }
-    if (options_.forget_missing || found.history == History::kReleased) {
-      binding.trust = Trust::kNothing;
+    if (options_.forget_missing || is_released) {
+      binding.trust = stays ? Trust::kDirtyOnly : Trust::kNothing;
       co_return Status();
     }
     const Bytes dirty = dirty_of(binding);

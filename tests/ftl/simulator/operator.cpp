@@ -105,6 +105,7 @@ class Operator {
         ++(site_.changes > changes_before ? coverage_.live_changes : coverage_.interrupted_changes);
       coverage_.crashes += shift->ended ? 0 : 1;
       coverage_.refusals += refusal.ok() ? 0 : 1;
+      log_info("a process {} {}", shift->started ? "started" : "did not start", refusal.message());
       shift.reset();
       site_.end_process();
       if (done) return refusal;
