@@ -122,8 +122,10 @@ class Binder {
     // A volume that is awaited keeps its name from other disks, although its blocks are void.
     const bool stays = is_released && options_.awaited.contains(record.name) &&
                        dirty_of(binding) == 0_B && !found.entry->is_parted();
-    // This start hides that the cache was an older copy, perhaps before the volume is unbound.
-    if (stays || (is_released && !found.entry->is_released() && options_.replace.empty())) {
+    // A crash may come between this start's new epoch, which would void the entry, and the
+    // unbinding.
+    const bool may_lapse = is_released && (!found.entry->is_released() || found.entry->epoch != 0);
+    if (stays || (may_lapse && options_.replace.empty())) {
       binding.first_entry = found.entry;
       binding.first_entry->missed_writes = true;
     }
