@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "ftl/common/block_range.h"
 #include "ftl/common/range_set.h"
+#include "ftl/common/stats.h"
 #include "ftl/format/log_reader.h"
 #include "ftl/shards/slices.h"
 #include "io/buffer_pool.h"

@@ -7,6 +7,8 @@
 #include <future>
 #include <system_error>
 
+#include "base/result.h"
+
 namespace tenure {
 
 unsigned usable_cores() {
