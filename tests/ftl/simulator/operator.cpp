@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include <chrono>
 #include <span>
 #include "base/log.h"
 #include "tests/ftl/simulator/shift.h"
@@ -145,6 +146,8 @@ class Operator {
     site_.copy_cache();
     const std::vector<std::byte> newest = site_.copies.back().bytes;
     std::ranges::copy(copy, site_.flash.contents().begin());
+    // That takes longer than the second in which a power cut can lose a note.
+    site_.loop.advance_to(site_.loop.now() + std::chrono::seconds(2));
     const Status refusal = attempt(serving());
     ++(refusal.ok() ? coverage_.copies_accepted : coverage_.copies_refused);
     if (refusal.ok()) return;
