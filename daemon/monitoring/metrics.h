@@ -6,7 +6,7 @@
 
 namespace tenure {
 
-/// The snapshot in Prometheus's text format. docs/metrics.md lists every metric.
+/// The snapshot in Prometheus's text format. docs/reference/metrics.md lists every metric.
 std::string render_metrics(const Snapshot& snapshot);
 
 }  // namespace tenure

@@ -16,7 +16,7 @@ namespace tenure {
 
 struct LifeProjection {
   double seconds = 0;
-  std::string_view basis;  ///< "rating", "smart" or "assumed", as docs/metrics.md defines them.
+  std::string_view basis;  ///< "rating", "smart" or "assumed", as docs/reference/metrics.md defines them.
 };
 
 struct DriveReading {

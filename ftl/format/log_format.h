@@ -1,6 +1,6 @@
 #pragma once
 
-// The bytes of the metadata log. docs/on-flash-format.md is the specification.
+// The bytes of the metadata log. docs/internals/on-flash-format.md is the specification.
 
 #include <array>
 #include <bitset>

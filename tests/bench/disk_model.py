@@ -1,4 +1,4 @@
-"""The model of disk time in docs/disk-time.md, applied to requests that were logged outside Tenure."""
+"""The model of disk time in docs/reference/disk-time.md, applied to requests that were logged outside Tenure."""
 
 import dataclasses
 

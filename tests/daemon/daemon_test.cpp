@@ -292,7 +292,7 @@ TEST(MetricsPage, HasARowForExactlyTheMetricsThatAreServed) {
     served.insert("| `" + name + "` | " + type + " | " + labels + (labels.empty() ? "|" : " |"));
   }
   std::set<std::string> listed;
-  std::istringstream page(read_text_file(TENURE_SOURCE_DIR "/docs/metrics.md", 1_MiB));
+  std::istringstream page(read_text_file(TENURE_SOURCE_DIR "/docs/reference/metrics.md", 1_MiB));
   for (std::string row; std::getline(page, row);) {
     if (row.starts_with("| `tenure_"))
       listed.insert(row.substr(0, row.rfind('|', row.size() - 2) + 1));

@@ -234,7 +234,7 @@ class Commands(Running):
         documents += [
             self.tenure_json(command, *stopped) for command in ("check", "flush", "detach")
         ]
-        named = set(re.findall(r"`(\w+)`", (SOURCE / "docs/commands.md").read_text()))
+        named = set(re.findall(r"`(\w+)`", (SOURCE / "docs/reference/commands.md").read_text()))
         self.assertEqual(keys(documents) - named, set())
 
 

@@ -1,4 +1,4 @@
-"""Each failure of docs/runbook.md, with the commands that it prescribes."""
+"""Each failure of docs/guides/runbook.md, with the commands that it prescribes."""
 
 import os
 import unittest

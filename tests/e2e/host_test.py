@@ -31,7 +31,7 @@ class Sharded(Case):
         return process
 
     def assert_documented(self, document):
-        named = set(re.findall(r"`(\w+)`", (SOURCE / "docs/commands.md").read_text()))
+        named = set(re.findall(r"`(\w+)`", (SOURCE / "docs/reference/commands.md").read_text()))
         self.assertEqual(set(re.findall(r'"(\w+)":', json.dumps(document))) - named, set())
 
 

@@ -20,7 +20,7 @@ class Monitoring(Case):
                          set(re.findall(r"alertname: (\w+)", CASES.read_text())))
 
     def test_only_documented_metrics_are_named(self):
-        documented = metric_names((SOURCE / "docs/metrics.md").read_text())
+        documented = metric_names((SOURCE / "docs/reference/metrics.md").read_text())
         used = metric_names(ALERTS + (SYSTEMD_DIR / "dashboard.json").read_text())
         self.assertEqual(used - documented, set())
 

@@ -1,4 +1,4 @@
-"""Measures the papers' claims and writes docs/papers.md. scripts/papers runs it.
+"""Measures the papers' claims and writes docs/measurements/papers.md. scripts/papers runs it.
 
 Usage: regenerate.py BUILD_FOLDER OUTPUT.md
 """
@@ -347,7 +347,7 @@ The paper's generated demand: 100 files, 14 nodes, 24 slots, Zipf exponent 0.8. 
      ", ".join(f"{ratio:.1f}" for ratio in unaware) + " times as much at weights " +
      ", ".join(map(str, linear)), min(unaware[2:]) >= 1.5),
     ("For unlimited caches the best plan is found in polynomial time",
-     f"with the corrections in [planning.md](planning.md), ours equals brute force in all "
+     f"with the corrections in [planning.md](../guides/planning.md), ours equals brute force in all "
      f"{exact['cases']} small cases", "failures" not in exact),
     ("Random rounding costs little more than the relaxed optimum",
      f"{span(rounding, '.3f')} times as much", max(rounding) <= 1.1),
@@ -366,8 +366,8 @@ INTRODUCTION = """# The papers' claims, measured
 `scripts/papers` writes this page; do not edit it. Every figure comes from a seeded simulation, so
 none depends on the machine. Our workloads are not the papers', and a claim that fails here may hold
 on theirs. A claim holds if we measure about what the paper says, or better;
-[the script](../tests/papers/regenerate.py) has each threshold. [offline.md](offline.md) and
-[planning.md](planning.md) describe the models, and where they depart from the papers.
+[the script](../../tests/papers/regenerate.py) has each threshold. [offline.md](../reference/offline.md) and
+[planning.md](../guides/planning.md) describe the models, and where they depart from the papers.
 """
 
 

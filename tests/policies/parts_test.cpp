@@ -38,7 +38,7 @@ TEST(Registry, NamesWhatIsWrong) {
 }
 
 TEST(Registry, EveryPolicyAndParameterIsDocumented) {
-  std::ifstream file(TENURE_SOURCE_DIR "/docs/policies.md");
+  std::ifstream file(TENURE_SOURCE_DIR "/docs/reference/policies.md");
   const std::string page{std::istreambuf_iterator<char>(file), {}};
   for (const auto& names : {online_policy_names(), policy_parameter_names()}) {
     for (const std::string& name : names) EXPECT_NE(page.find('`' + name + '`'), page.npos) << name;

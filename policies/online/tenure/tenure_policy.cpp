@@ -1,5 +1,5 @@
 // `tenure`: each block pays rent for its room and a price for its write, and is kept for as long
-// as the disk time that its class can expect to save is worth more. See docs/policies.md.
+// as the disk time that its class can expect to save is worth more. See docs/reference/policies.md.
 
 #include <algorithm>
 #include <cmath>

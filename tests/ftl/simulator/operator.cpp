@@ -188,7 +188,7 @@ class Operator {
     must_start(orders);
   }
 
-  // docs/guarantees.md says which uses under dirty data cannot be seen. Those are left out.
+  // docs/reference/guarantees.md says which uses under dirty data cannot be seen. Those are left out.
   void use_bare_disk() {
     Site::Volume& volume = any_volume();
     const bool dirty = site_.has_dirty_data(volume);
