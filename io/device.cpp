@@ -15,6 +15,10 @@ bool is_unreachable(const Status& status) {
          code == ENXIO;
 }
 
+Task<Result<std::vector<Allocation>>> Device::allocation(Extent extent) {
+  co_return std::vector<Allocation>(1, Allocation{.length = extent.length});
+}
+
 Task<std::optional<WriteMark>> Device::write_mark() { co_return std::nullopt; }
 
 Task<Status> Device::reset_zone(Offset /*zone*/) { co_return not_zoned(*this); }

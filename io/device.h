@@ -6,6 +6,7 @@
 #include <optional>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "base/disk_cost.h"
 #include "base/result.h"
@@ -56,6 +57,13 @@ struct WriteMark {
   uint64_t touches = 0;  ///< Changes also where `writes` was set back, and for harmless reasons.
 };
 
+/// A run of a device's bytes that are stored alike.
+struct Allocation {
+  Bytes length;
+  bool hole = false;  ///< It takes no space.
+  bool zero = false;  ///< It reads as zeroes.
+};
+
 /// The code of a request that was given up for taking too long. The kernel does not use it for I/O.
 inline constexpr int kGivenUp = ETIME;
 
@@ -89,6 +97,10 @@ class Device {
   virtual Task<Status> discard(Extent extent) = 0;
   /// Always zeroes the range, by plain writes if need be.
   virtual Task<Status> write_zeroes(Extent extent, bool may_unmap) = 0;
+
+  /// Runs that follow one another from the start of `extent`, in whole sectors: at least one, and
+  /// perhaps too few to cover it. A device that cannot tell calls it all data.
+  virtual Task<Result<std::vector<Allocation>>> allocation(Extent extent);
 
   /// A value that changes whenever anyone writes the device (a file's modification time), or 0.
   [[nodiscard]] virtual uint64_t change_stamp() const { return 0; }

@@ -1,11 +1,12 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <string>
 #include <string_view>
 
-#include <functional>
+
 #include "io/device.h"
 #include "io/event_loop.h"
 
