@@ -13,6 +13,7 @@ include(cmake/layers.cmake)
 foreach(layer base config io policies ftl replay daemon)
   add_subdirectory(${layer})
 endforeach()
+add_subdirectory(plugins)
 add_subdirectory(packaging)
 
 if(TENURE_TESTS)
