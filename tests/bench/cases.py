@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+from against_release import against_release
 from full_cache import full_cache
 from rig import MIB, BenchError, Comparison, Sample, fio, output_of, rate_of
 
@@ -87,20 +88,12 @@ def threads(rig):
                        samples[2], samples[1], 1.7)]
 
 
-def warm(daemon, size):
-    for _ in range(10):
-        with daemon.hit_ratio() as ratio:
-            daemon.load(rw="randread", size=size)
-        if ratio[0] > 0.999:
-            return
-
-
 def nbd_hits(rig):
     """NBD: 4 KiB random read hits at depth 32"""
     reads = {"rw": "randread", "size": DATA, **rig.timed}
     with (rig.tenure(CACHE, "--backing", rig.disk(DATA)) as daemon,
           rig.nbdkit("null", str(DATA)) as null, rig.qemu_nbd(rig.disk(DATA)) as qemu):
-        warm(daemon, DATA)
+        daemon.warm(DATA)
         with daemon.hit_ratio() as ratio:
             samples = rig.in_turn({server: functools.partial(server.load, **reads)
                                    for server in (daemon, null, qemu)})
@@ -238,7 +231,7 @@ def tail_latency(rig, in_memory=False):
                     "--max-dirty-age", "2s", in_memory=in_memory) as daemon:
         for _ in range(3):
             daemon.load("other", io_size=other // 2, randseed=next(seeds), **churn)
-            warm(daemon, hot)
+            daemon.warm(hot)
         # The policy has yet to learn that the hot blocks outlast the churn.
         fio({"uri": daemon.uri("hot"), "rw": "randread", "size": hot},
             {"uri": daemon.uri("other"), **churn}, ioengine="nbd", time_based=1, runtime=8, **paced)
@@ -304,4 +297,4 @@ def sim_speed(rig):
 CASES = {case.__name__.replace("_", "-"): case
          for case in (engine_random, engine_sequential, engine_single, threads, nbd_hits, nbd_writes,
                       nbd_flushes, nbd_misses, tail_on_tmpfs, tail_latency, slow_disk, sim_speed,
-                      full_cache)}
+                      against_release, full_cache)}

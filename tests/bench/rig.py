@@ -114,6 +114,14 @@ class Tenure(Server):
         return round(sum(float(line.split()[-1]) for line in lines
                          if line.startswith(f"tenure_{name}")))
 
+    def warm(self, size):
+        """Reads the start of the first volume until it is cached."""
+        for _ in range(10):
+            with self.hit_ratio() as ratio:
+                self.load(rw="randread", size=size)
+            if ratio[0] > 0.999:
+                return
+
     @contextlib.contextmanager
     def hit_ratio(self):
         """Gives a list, which afterwards holds the first volume's hit ratio within the block."""
