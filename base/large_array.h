@@ -31,6 +31,11 @@ class LargeArray {
 
   T& operator[](size_t index) { return data_[index]; }
   const T& operator[](size_t index) const { return data_[index]; }
+  /// Starts to load an element into the processor's cache.
+  void prefetch(size_t index) const {
+    __builtin_prefetch(&data_[index]);
+    asm volatile("");  // Or GCC takes this function for one without effect, and drops the call.
+  }
   [[nodiscard]] size_t size() const { return size_; }
   [[nodiscard]] std::span<T> span() { return {data_, size_}; }
   [[nodiscard]] std::span<const T> span() const { return {data_, size_}; }

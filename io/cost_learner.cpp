@@ -47,7 +47,18 @@ void CostLearner::end(Instant now, const Ticket& ticket, bool succeeded) {
   if (batch_.size() == 0) return;
   // The batch looks back at `ends_`, so it must not grow old among flushes and failures.
   const bool old = place - batch_.all().front().place >= ends_.size() / 4;
-  if (old || batch_.size() >= (is_learned() ? kBatch : kFirstBatch)) learn_from_batch();
+  if (!old && batch_.size() < (is_learned() ? kBatch : kFirstBatch)) return;
+  if (may_learn(now)) learn_from_batch();
+  batch_.clear();
+}
+
+// What is saved up lets every batch count when a load begins, while the idle disk is remembered.
+bool CostLearner::may_learn(Instant now) {
+  constexpr Duration kRestPerBatch = std::chrono::milliseconds(10);
+  constexpr int kBatchesSavedUp = 32;
+  if (rested_at_ > now + kBatchesSavedUp * kRestPerBatch) return false;
+  rested_at_ = std::max(rested_at_, now) + kRestPerBatch;
+  return true;
 }
 
 double CostLearner::service_seconds(const Ended& request, uint32_t width) const {
@@ -163,7 +174,6 @@ void CostLearner::learn_from_batch() {
         shares ? request.shared_seconds : service_seconds(request, width_));
     taught[raw(ticket.direction)] = true;
   }
-  batch_.clear();
   for (size_t i = 0; i < fits_.size(); ++i) {
     if (taught[i]) fits_[i].refit();
   }

@@ -60,6 +60,8 @@ class CostLearner {
   void learn_discipline(const Batch& loaded);
   void learn_width(const Batch& loaded);
   void doubt_width(const Batch& loaded);
+  /// Learning costs more than the requests to a fast disk do, so it is rationed.
+  bool may_learn(Instant now);
   void learn_from_batch();
 
   uint64_t begun_ = 0;
@@ -76,7 +78,8 @@ class CostLearner {
   double pace_at_width_ = 0;  // Seconds between ends, when the width was learned.
   int slow_batches_ = 0;
   Instant last_event_;
-  double share_ = 0;  // The seconds that a request would have got, had it always been in flight.
+  Instant rested_at_;  // When all the learning so far will have been paid for.
+  double share_ = 0;   // The seconds that a request would have got, had it always been in flight.
   // How often the larger requests are the slower ones, by each account of the disk. Chance is 0.5.
   double sizes_explain_turns_ = 0.5;
   double sizes_explain_shares_ = 0.5;

@@ -52,8 +52,10 @@ TimedDevice::TimedDevice(Loop& loop, Device& disk, Limits limits)
       tasks_(loop) {}
 
 Task<Status> TimedDevice::read(Offset offset, std::span<std::byte> data) {
-  return in_pieces({.kind = Kind::kRead, .extent = {offset, {data.size()}}, .into = data.data()},
-                   std::min(kLargestTimedTransfer, limits_.buffers));
+  const Operation whole{
+      .kind = Kind::kRead, .extent = {offset, {data.size()}}, .into = data.data()};
+  const Bytes piece = std::min(kLargestTimedTransfer, limits_.buffers);
+  return !data.empty() && whole.extent.length <= piece ? perform(whole) : in_pieces(whole, piece);
 }
 
 Task<Status> TimedDevice::write(Offset offset, std::span<const std::byte> data) {
@@ -97,7 +99,7 @@ Task<Status> TimedDevice::perform(Operation operation) {
   if (closed_info_) co_return Status(ENODEV, info().name + " is closed");
   Call call(loop_, operation);
   queue_.push_back(call);
-  send_queued();
+  send_queued(call.arrived);
   Instant complain_at = call.arrived + kLongWait;
   for (Instant now = call.arrived; !call.result;) {
     const Instant deadline = deadline_of(call);
@@ -146,7 +148,7 @@ Instant TimedDevice::deadline_of(const Call& call) const {
   return std::min(deadline, since + kSilenceInAHurry);
 }
 
-void TimedDevice::send_queued() {
+void TimedDevice::send_queued(Instant now) {
   // A disk that answers at once calls this from within, and the outer loop goes on for it.
   if (hurry_ran_out_ || std::exchange(sending_, true)) return;
   for (auto next = queue_.begin();
@@ -163,7 +165,7 @@ void TimedDevice::send_queued() {
       copy_bytes({operation.from, operation.extent.length.count}, buffer.span());
     }
     call.unlink();
-    tasks_.spawn(fly(&call, operation, std::move(buffer)));
+    tasks_.spawn(fly(&call, operation, std::move(buffer), now));
   }
   sending_ = false;
 }
@@ -191,9 +193,9 @@ Task<Status> TimedDevice::pass_on(Flight& flight, std::span<std::byte> data) {
   }
 }
 
-Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffer) {
+Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffer, Instant sent) {
   const bool is_probe = call == nullptr;
-  Flight flight(call, operation, loop_.now());
+  Flight flight(call, operation, sent);
   if (!is_probe) call->flight = &flight;
   flights_.push_back(flight);
   if (in_flight_++ == late_ && !silent_) quiet_since_ = flight.sent;
@@ -201,9 +203,10 @@ Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffe
   const Status status = co_await pass_on(
       flight, is_probe ? probe_buffer_.span().first(operation.extent.length.count) : buffer.span());
 
+  const Instant now = loop_.now();
   for (auto later = flights_.iterator_to(flight); hurries_ > 0 && later != flights_.end();
        ++later) {
-    later->advanced = loop_.now();
+    later->advanced = now;
   }
   flight.unlink();
   --in_flight_;
@@ -221,15 +224,14 @@ Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffe
   buffer = {};
   if (!closed_info_) {
     // The host gives a mark, whatever state the disk is in.
-    if (operation.kind != Kind::kMark) note_answer(status);
-    send_queued();
+    if (operation.kind != Kind::kMark) note_answer(status, now);
+    send_queued(now);
   } else if (is_idle()) {
     closed_disk_.reset();
   }
 }
 
-void TimedDevice::note_answer(const Status& status) {
-  const Instant now = loop_.now();
+void TimedDevice::note_answer(const Status& status, Instant now) {
   if (std::exchange(complained_, false) && !is_unreachable(status)) {
     log_info("{} answers again", info().name);
   }
@@ -248,7 +250,8 @@ void TimedDevice::note_answer(const Status& status) {
 void TimedDevice::probe() {
   if (probing_ || closed_info_ || info().size < info().sector_size) return;
   probing_ = true;
-  tasks_.spawn(fly(nullptr, {.kind = Kind::kRead, .extent = {Offset{}, info().sector_size}}, {}));
+  tasks_.spawn(fly(nullptr, {.kind = Kind::kRead, .extent = {Offset{}, info().sector_size}}, {},
+                   loop_.now()));
 }
 
 void TimedDevice::wake_calls() {
@@ -293,7 +296,7 @@ Status TimedDevice::give_up(Call& call) {
                   behind_late ? " an earlier request" : "", to_seconds(loop_.now() - since)));
   if (call.flight == nullptr) {
     call.unlink();
-    send_queued();
+    send_queued(loop_.now());
     return status;
   }
   call.flight->late = true;

@@ -132,11 +132,11 @@ class TimedDevice final : public Device {
   Task<Status> perform(Operation operation);
   [[nodiscard]] bool is_held_back(const Operation& operation) const;
   [[nodiscard]] Instant deadline_of(const Call& call) const;
-  void send_queued();
-  Task<> fly(Call* call, Operation operation, BufferPool::Lease buffer);
+  void send_queued(Instant now);
+  Task<> fly(Call* call, Operation operation, BufferPool::Lease buffer, Instant sent);
   Task<Status> take_mark(Flight& flight);
   Task<Status> pass_on(Flight& flight, std::span<std::byte> data);
-  void note_answer(const Status& status);
+  void note_answer(const Status& status, Instant now);
   void probe();
   void wake_calls();
   [[nodiscard]] std::string describe(const Operation& operation) const;

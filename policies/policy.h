@@ -169,6 +169,10 @@ class Policy {
   /// Streams that it uses: at least 1, at most CacheShape::max_streams.
   [[nodiscard]] virtual uint32_t streams() const = 0;
 
+  /// A hint that admit() will soon be asked about the block, so that memory can be loaded
+  /// meanwhile.
+  virtual void expect(BlockKey /*key*/) const {}
+
   /// Sees every access, hits too, in arrival order. The verdict is ignored for a read of a block
   /// on flash. Other calls may come before the block is placed, and it may never be.
   virtual Verdict admit(const Access& access) = 0;

@@ -64,8 +64,7 @@ class BlockIndex {
   }
   /// Starts to load what find() and insert() will look at.
   void prefetch(BlockKey key) const {
-    for (const size_t bucket : home_of(key).buckets) __builtin_prefetch(&buckets_[bucket]);
-    asm volatile("");  // Or GCC takes this function for one without effect, and drops the call.
+    for (const size_t bucket : home_of(key).buckets) buckets_.prefetch(bucket);
   }
 
   /// Makes an unused slot the current copy, with no flag set. The block must have none.

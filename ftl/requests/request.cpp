@@ -4,13 +4,15 @@ namespace tenure {
 
 Request Request::begin(Engine& engine, Volume& volume, Extent extent, Access::Kind kind,
                        Bytes run_before) {
+  // Each of these tables would be a cache miss in its turn. Asked for together, they come together.
+  const BlockRange blocks = BlockRange::touched_by(volume.id(), extent);
+  engine.catalog.prefetch(blocks.first);
+  engine.context.policy->expect(blocks.first);
   engine.context.housekeeper_doze.interrupt();
   // Policies count time in accesses, so a container can expire while nothing is being written.
   if (kind == Access::Kind::kRead && ++engine.reads % 64 == 0)
     engine.context.collector_work.notify_one();
-  if (kind != Access::Kind::kPrefetch) {
-    engine.context.budget.earn_for_blocks(BlockRange::touched_by(volume.id(), extent).count);
-  }
+  if (kind != Access::Kind::kPrefetch) engine.context.budget.earn_for_blocks(blocks.count);
   return {engine, volume, extent, kind, engine.context.tick(), run_before};
 }
 

@@ -25,7 +25,9 @@ Task<Status> SharedDevice::Port::read(Offset offset, std::span<std::byte> data) 
 Task<Status> SharedDevice::Port::read_at_home(Offset offset, std::span<std::byte> data) {
   Loop& here = shared_.home_.or_own();
   co_await here.hop_to(shared_.home_);
-  Status status = co_await shared_.read(offset, data);
+  Task<Status> work =
+      shared_.remembering_ ? shared_.read(offset, data) : device_.read(offset, data);
+  Status status = co_await work;
   const DiskCost cost = device_.cost();
   co_await shared_.home_.hop_to(here);
   cost_ = cost;

@@ -36,6 +36,7 @@ class Catalog {
   void introduce_to_policy();
 
   [[nodiscard]] std::optional<Slot> find(BlockKey key) const { return index_.find(key); }
+  void prefetch(BlockKey key) const { index_.prefetch(key); }
   const BlockIndex::Entry& operator[](Slot slot) const { return index_[slot]; }
   /// The block's slot, if it is dirty.
   [[nodiscard]] std::optional<Slot> find_dirty(BlockKey key) const;

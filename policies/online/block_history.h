@@ -77,6 +77,8 @@ class BlockHistory {
     return Sighting{(now - entry) % kTimeRange, entry / kTimeRange % kNoteRange};
   }
 
+  void prefetch(BlockKey key) const { sets_.prefetch(locate(key).first); }
+
   void forget(BlockKey key) {
     const auto [index, tag] = locate(key);
     if (const uint32_t way = find_way(sets_[index], tag); way < kWays) sets_[index][way] = 0;

@@ -86,6 +86,11 @@ uint64_t Classifier::memory(const CacheShape& shape) {
   return BlockHistory::memory(history_blocks(shape)) + region_count(shape) * sizeof(Region);
 }
 
+void Classifier::prefetch(BlockKey key) const {
+  regions_.prefetch(hash_to_index(mix64(key.bits() / kRegionBlocks), regions_.size()));
+  history_.prefetch(key);
+}
+
 Classifier::Region& Classifier::region_of(BlockKey key) {
   const uint64_t hash = mix64(key.bits() / kRegionBlocks);
   Region& region = regions_[hash_to_index(hash, regions_.size())];

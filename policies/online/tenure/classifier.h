@@ -62,6 +62,8 @@ class Classifier {
   explicit Classifier(const CacheShape& shape);
   static uint64_t memory(const CacheShape& shape);
 
+  /// Starts to load what classify() will look at.
+  void prefetch(BlockKey key) const;
   /// `cached` stands in where the history has forgotten a block that is still in the cache.
   Finding classify(const Access& access, uint32_t now, std::optional<LastAccess> cached);
   /// Of a block that is not cached.

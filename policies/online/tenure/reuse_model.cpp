@@ -129,6 +129,13 @@ void ReuseModel::sweep(uint32_t now) {
   }
 }
 
+void ReuseModel::prefetch(BlockKey key) const {
+  const uint64_t hash = mix64(~key.bits());
+  if (hash >> 32U >= sample_below_) return;
+  watches_.prefetch(hash_to_index(hash, sets_));
+  watches_.prefetch(sets_ + hash_to_index(hash, sets_ / 2));
+}
+
 ReuseModel::Place ReuseModel::place_of(BlockKey key, bool unread, uint32_t now) {
   const uint64_t hash = mix64(~key.bits());
   if (hash >> 32U >= (unread ? sample_below_ / 2 : sample_below_)) return {};

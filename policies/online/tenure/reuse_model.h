@@ -34,6 +34,8 @@ class ReuseModel {
   explicit ReuseModel(const CacheShape& shape);
   static uint64_t memory(const CacheShape& shape);
 
+  /// Starts to load what observe() and end_unread() will look at.
+  void prefetch(BlockKey key) const;
   /// Ends the wait that the block's last access began, and begins another.
   void observe(BlockKey key, AccessClass type, float reward, uint32_t now);
   /// A block that was read around has a second wait, from when it leaves RAM unread.

@@ -59,6 +59,11 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
 
   [[nodiscard]] uint32_t streams() const override { return streams_; }
 
+  void expect(BlockKey key) const override {
+    classifier_.prefetch(key);
+    model_.prefetch(key);
+  }
+
   Verdict admit(const Access& access) override {
     if (access.kind == Access::Kind::kPrefetch) {
       return {.store = true, .placement = placement_of({.type = kVouchedFor, .stamp = now_})};
