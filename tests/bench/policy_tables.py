@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures the policies with `tenure sim`, and rewrites the tables of docs/reference/policies.md."""
+"""Measures the policies with `tenure sim`, and rewrites the tables of docs/measurements/policies.md."""
 
 import argparse
 import csv
@@ -16,7 +16,7 @@ from statistics import mean
 
 ROOT = Path(__file__).resolve().parents[2]
 TRACES = Path(os.environ.get("TENURE_TRACES", ROOT.parent / "shared" / "traces"))
-PAGE = ROOT / "docs" / "reference" / "policies.md"
+PAGE = ROOT / "docs" / "measurements" / "policies.md"
 BLOCK = 4096
 MIB = 1 << 20
 
