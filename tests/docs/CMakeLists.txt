@@ -1,0 +1,1 @@
+tenure_python_test(docs manual_test.py)
