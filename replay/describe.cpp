@@ -13,6 +13,22 @@ namespace {
 
 constexpr double kSecondsInYear = 365 * 86400;
 
+std::string describe_size_unit(Bytes unit) {
+  return unit == 1_B     ? "bytes"
+         : unit == 512_B ? "512-byte sectors"
+                         : "units of " + format_bytes(unit);
+}
+
+std::string describe_time_unit(Duration unit) {
+  int64_t count = unit.count();
+  for (const std::string name : {"ns", "µs", "ms", "s"}) {
+    if (count == 1) return name;
+    if (count % 1000 != 0 || name == "s") return fmt::format("units of {} {}", count, name);
+    count /= 1000;
+  }
+  return "";
+}
+
 }  // namespace
 
 std::string describe_count(uint64_t count) {
@@ -79,6 +95,21 @@ std::string describe_trace(const TraceSummary& trace) {
                      trace.devices > 1 ? " to " + describe_count(trace.devices) + " devices" : "",
                      trace.duration ? " over " + describe_seconds(to_seconds(*trace.duration))
                                     : ", no timestamps");
+}
+
+std::string describe_reading(const TraceSummary& trace) {
+  const TraceUnits& units = trace.units;
+  std::string text = fmt::format("{}: {}\n", trace.name, describe_trace(trace));
+  if (!units.columns.empty()) text += fmt::format("  Columns  {}\n", units.columns);
+  if (units.offset > 0_B) {
+    text +=
+        fmt::format("  Units    offsets in {}, sizes in {}{}\n", describe_size_unit(units.offset),
+                    describe_size_unit(units.size),
+                    units.time > Duration(0) ? ", times in " + describe_time_unit(units.time) : "");
+  }
+  return text + fmt::format("  Totals   {} read, {} written, in requests of up to {}, within {}\n",
+                            format_bytes(trace.read_bytes), format_bytes(trace.written_bytes),
+                            format_bytes(trace.largest_request), format_bytes(trace.address_space));
 }
 
 std::string align_columns(const std::vector<std::vector<std::string>>& rows) {

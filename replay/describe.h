@@ -27,6 +27,8 @@ std::string describe_disk_time(DiskTime time);
 std::string describe_disk_cost(const DiskCost& cost);
 /// "vscsi, 113,872 requests (41.3% reads) over 2 hours".
 std::string describe_trace(const TraceSummary& trace);
+/// Lines with the trace's name and that, and the columns, units and totals that were understood.
+std::string describe_reading(const TraceSummary& trace);
 
 /// Lines of aligned columns: the first to the left, the others to the right.
 std::string align_columns(const std::vector<std::vector<std::string>>& rows);

@@ -90,7 +90,8 @@ PlanQuestion plan_question_from(const Arguments& arguments) {
 }
 
 /// Traces with timestamps also settle the length of a slot, unless it was given.
-Demand demand_from(const Arguments& arguments, PlanQuestion& question) {
+Demand demand_from(const Arguments& arguments, PlanQuestion& question,
+                   std::vector<TraceSummary>& summaries) {
   if (arguments.has("TRACE") == arguments.has("--probabilities")) {
     throw UsageError("give either a trace for each node, or --probabilities FILE.csv");
   }
@@ -101,6 +102,7 @@ Demand demand_from(const Arguments& arguments, PlanQuestion& question) {
   std::vector<Trace> traces;
   for (const std::string& location : arguments.all("TRACE")) {
     traces.push_back(open_trace(location, trace_options_from(arguments)));
+    summaries.push_back(traces.back().summary());
   }
   const DemandSlots slots{.count = question.model.slots,
                           .length = arguments.parsed("--slot", parse_slot_length)};
@@ -110,7 +112,8 @@ Demand demand_from(const Arguments& arguments, PlanQuestion& question) {
 
 int run_plan(const Arguments& arguments) {
   PlanQuestion question = plan_question_from(arguments);
-  const Demand demand = demand_from(arguments, question);
+  std::vector<TraceSummary> traces;
+  const Demand demand = demand_from(arguments, question, traces);
   if (question.slot_length > Duration(kMaxPlanFrame) / question.model.slots) {
     throw UsageError("a frame, --slots times --slot, can be at most ten years");
   }
@@ -125,6 +128,7 @@ int run_plan(const Arguments& arguments) {
   }
 
   PlanAnswer answer = make_plan(demand, question);
+  answer.study.traces = std::move(traces);
   if (arguments.has("--output")) {
     const std::vector<std::string> paths =
         write_node_plans(arguments.text("--output"), answer.nodes);

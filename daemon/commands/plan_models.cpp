@@ -23,7 +23,8 @@ DamagePolynomial damage_from(const Arguments& arguments) {
   return arguments.parsed("--damage", parse_polynomial).value_or(DamagePolynomial({0, 1}));
 }
 
-int print_study(const Arguments& arguments, const Study& study) {
+int print_study(const Arguments& arguments, Study study, const std::optional<Trace>& trace) {
+  if (trace) study.traces = {trace->summary()};
   print_results(arguments.has("--json") ? study_json(study) : study_text(study));
   return kExitSuccess;
 }
@@ -56,16 +57,16 @@ int run_plan_damage(const Arguments& arguments) {
   std::vector<Bytes> sizes;
   sizes.reserve(given.size());
   for (const CacheSize& size : given) sizes.push_back(size.for_trace(trace));
-  return print_study(arguments, study_damage(trace, sizes, damage));
+  return print_study(arguments, study_damage(trace, sizes, damage), trace);
 }
 
-std::vector<double> rates_from(const Arguments& arguments) {
+std::vector<double> rates_from(const Arguments& arguments, std::optional<Trace>& trace) {
   if (arguments.has("TRACE") == arguments.has("--files")) {
     throw UsageError("give either a trace to take the rates from, or --files N for Zipf's law");
   }
   if (arguments.has("TRACE")) {
     if (arguments.has("--zipf")) throw UsageError("--zipf goes with --files, not with a trace");
-    return block_read_rates(trace_from(arguments));
+    return block_read_rates(trace.emplace(trace_from(arguments)));
   }
   const double exponent = arguments.parsed("--zipf", parse_exponent).value_or(0.85);
   std::vector<double> rates(arguments.parsed("--files", parse_file_count).value());
@@ -81,8 +82,9 @@ int run_plan_retention(const Arguments& arguments) {
                                              .value_or(kDefaultSimulatedRequests),
                              .seed = arguments.parsed("--seed", parse_count).value_or(1)};
   if (question.deltas.empty()) question.deltas = {0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9};
-  question.rates = rates_from(arguments);
-  return print_study(arguments, study_retention(question));
+  std::optional<Trace> trace;
+  question.rates = rates_from(arguments, trace);
+  return print_study(arguments, study_retention(question), trace);
 }
 
 int run_plan_tiers(const Arguments& arguments) {
@@ -100,7 +102,7 @@ int run_plan_tiers(const Arguments& arguments) {
   };
   question.dram = resolve(dram);
   question.nvm = resolve(nvm);
-  return print_study(arguments, study_tiers(trace.summary(), objects, question));
+  return print_study(arguments, study_tiers(trace.summary(), objects, question), trace);
 }
 
 Command plan_damage_command() {

@@ -86,7 +86,7 @@ int run_replay_command(const Arguments& arguments) {
   if (size) setup.settings.cache_size = size->for_trace(trace);
   setup.pace = pace_from(arguments, trace.summary());
   const ReplayOutcome outcome = run_replay(trace, setup);
-  print_results(arguments.has("--json") ? replay_json(setup, outcome)
+  print_results(arguments.has("--json") ? replay_json(trace.summary(), setup, outcome)
                                         : replay_text(trace.summary(), setup, outcome));
   return kExitSuccess;
 }

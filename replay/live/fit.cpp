@@ -35,7 +35,8 @@ class EditedSource : public TraceSource {
 
 Trace edit_trace(const Trace& trace, RequestEdit edit) {
   return {trace.summary().name, trace.summary().format,
-          [trace, edit = std::move(edit)] { return std::make_unique<EditedSource>(trace, edit); }};
+          [trace, edit = std::move(edit)] { return std::make_unique<EditedSource>(trace, edit); },
+          trace.summary().units};
 }
 
 Trace pack_trace(const Trace& trace, TouchedRanges touched) {

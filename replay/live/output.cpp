@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "replay/describe.h"
 #include "replay/disk_json.h"
+#include "replay/trace_json.h"
 
 namespace tenure {
 namespace {
@@ -150,7 +151,7 @@ std::string replay_text(const TraceSummary& trace, const ReplaySetup& setup,
   const ReplayResult& result = outcome.result;
   const uint64_t requests = result.reads.count() + result.writes.count();
   const double rate = per_second((result.read_bytes + result.written_bytes).count, result);
-  std::string text = fmt::format("{}: {}\n\n", trace.name, describe_trace(trace));
+  std::string text = describe_reading(trace) + "\n";
   if (outcome.disk) text += disk_text(*outcome.disk, setup.cache.has_value());
   text += labelled("Measured",
                    fmt::format("{} requests in {}, at depth {}", describe_count(requests),
@@ -169,7 +170,8 @@ std::string replay_text(const TraceSummary& trace, const ReplaySetup& setup,
   return text + "\n" + latency_table(result);
 }
 
-std::string replay_json(const ReplaySetup& setup, const ReplayOutcome& outcome) {
+std::string replay_json(const TraceSummary& trace, const ReplaySetup& setup,
+                        const ReplayOutcome& outcome) {
   const ReplayResult& result = outcome.result;
   const LatencyRecord all = all_latencies(result);
   ReplayJson json;
@@ -192,6 +194,7 @@ std::string replay_json(const ReplaySetup& setup, const ReplayOutcome& outcome) 
   json["verified_bytes"] = result.verified ? ReplayJson(result.verified->count) : ReplayJson();
   add_cache_json(json, setup, outcome);
   json.update(disk_json(outcome.disk));
+  json["trace"] = trace_json(trace);
   if (outcome.wear) json["nvme"] = wear_json(*outcome.wear);
   return json.dump(2, ' ', false, ReplayJson::error_handler_t::replace) + "\n";
 }

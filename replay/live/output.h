@@ -9,6 +9,7 @@ namespace tenure {
 std::string replay_text(const TraceSummary& trace, const ReplaySetup& setup,
                         const ReplayOutcome& outcome);
 /// One object. What was not measured is null.
-std::string replay_json(const ReplaySetup& setup, const ReplayOutcome& outcome);
+std::string replay_json(const TraceSummary& trace, const ReplaySetup& setup,
+                        const ReplayOutcome& outcome);
 
 }  // namespace tenure

@@ -10,6 +10,7 @@
 #include "config/values.h"
 #include "replay/offline/demand.h"
 #include "replay/trace/fields.h"
+#include "replay/trace/numbers.h"
 
 namespace tenure {
 namespace {

@@ -6,6 +6,7 @@
 #include <nlohmann/json.hpp>
 
 #include "replay/describe.h"
+#include "replay/trace_json.h"
 
 namespace tenure {
 namespace {
@@ -49,6 +50,7 @@ nlohmann::ordered_json study_row_json(const StudyRow& row) {
 
 std::string study_text(const Study& study) {
   std::string text;
+  for (const TraceSummary& trace : study.traces) text += describe_reading(trace) + '\n';
   size_t width = 0;
   for (const StudyField& field : study.settings) width = std::max(width, field.name.size());
   for (const auto& [name, value] : study.settings) {
@@ -65,6 +67,7 @@ std::string study_json(const Study& study, std::span<const NodePlan> nodes) {
     nlohmann::ordered_json& rows = document[table.name] = nlohmann::ordered_json::array();
     for (const StudyRow& row : table.rows) rows.push_back(study_row_json(row));
   }
+  for (const TraceSummary& trace : study.traces) document["traces"].push_back(trace_json(trace));
   if (!study.note.empty()) document["note"] = study.note;
   if (!nodes.empty()) document.update(plan_document(nodes));
   return document.dump(1, ' ', false, nlohmann::ordered_json::error_handler_t::replace) + '\n';

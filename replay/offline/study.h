@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "replay/offline/plan_file.h"
+#include "replay/trace/trace.h"
 
 namespace tenure {
 
@@ -30,7 +31,8 @@ struct StudyTable {
 struct Study {
   StudyRow settings;
   std::vector<StudyTable> tables;
-  std::string note;  ///< What is modelled, and in which units.
+  std::string note;                  ///< What is modelled, and in which units.
+  std::vector<TraceSummary> traces;  ///< Those that it was made from.
 };
 
 std::string study_text(const Study& study);

@@ -10,6 +10,7 @@
 #include "config/values.h"
 #include "replay/describe.h"
 #include "replay/disk_json.h"
+#include "replay/trace_json.h"
 
 namespace tenure {
 namespace {
@@ -91,8 +92,7 @@ std::vector<std::vector<std::string>> sim_cells(std::span<const SimRow> rows) {
 }
 
 std::string sim_table(const TraceSummary& trace, std::span<const SimRow> rows) {
-  std::string text = fmt::format("{}: {}\n\n{}", trace.name, describe_trace(trace),
-                                 align_columns(sim_cells(rows)));
+  std::string text = fmt::format("{}\n{}", describe_reading(trace), align_columns(sim_cells(rows)));
   for (const SimRow& row : rows) {
     if (!row.result.disk) continue;
     const DiskUsage& disk = *row.result.disk;
@@ -108,6 +108,7 @@ std::string sim_json(const TraceSummary& trace, std::span<const SimRow> rows) {
   for (const SimRow& row : rows) {
     array.push_back(row_json(trace, row));
     array.back().update(disk_json(row.result.disk));
+    array.back()["trace"] = trace_json(trace);
   }
   return array.dump(2) + "\n";
 }

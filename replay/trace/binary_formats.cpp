@@ -5,6 +5,7 @@
 
 #include "replay/trace/fields.h"
 #include "replay/trace/formats.h"
+#include "replay/trace/numbers.h"
 
 namespace tenure {
 namespace {
@@ -31,7 +32,7 @@ bool decode_vscsi(std::string_view record, const TraceOptions& options, TraceReq
   const std::optional<TraceOp> op = scsi_operation(little_endian<uint16_t>(record, 12));
   if (!op) return false;
   request.op = *op;
-  request.time = scale_time(little_endian<uint64_t>(record, 24), options.time_unit.value_or(1us));
+  request.time = scale_time(little_endian<uint64_t>(record, 24), *options.time_unit);
   return set_extent(request, little_endian<uint64_t>(record, 16), options.sector_size,
                     little_endian<uint32_t>(record, 4), 1_B);
 }
@@ -47,7 +48,7 @@ bool looks_like_oracle_general(std::string_view record, uint64_t index) {
 bool decode_oracle_general(std::string_view record, const TraceOptions& options,
                            TraceRequest& request) {
   request.op = TraceOp::kRead;
-  request.time = scale_time(little_endian<uint32_t>(record, 0), options.time_unit.value_or(1s));
+  request.time = scale_time(little_endian<uint32_t>(record, 0), *options.time_unit);
   return set_extent(request, little_endian<uint64_t>(record, 4), options.sector_size,
                     little_endian<uint32_t>(record, 12), 1_B);
 }
@@ -55,19 +56,22 @@ bool decode_oracle_general(std::string_view record, const TraceOptions& options,
 struct RecordFormat {
   std::string_view name;
   size_t size;
+  Duration time_unit;
   bool (*looks_right)(std::string_view record, uint64_t index);
   bool (*decode)(std::string_view record, const TraceOptions& options, TraceRequest& request);
 };
 
 constexpr std::array<RecordFormat, 2> kRecordFormats = {{
-    {"vscsi", 32, looks_like_vscsi, decode_vscsi},
-    {"oracle-general", 24, looks_like_oracle_general, decode_oracle_general},
+    {"vscsi", 32, 1us, looks_like_vscsi, decode_vscsi},
+    {"oracle-general", 24, 1s, looks_like_oracle_general, decode_oracle_general},
 }};
 
 class RecordSource : public TraceSource {
  public:
   RecordSource(const StoredTrace& stored, const RecordFormat& format, TraceOptions options)
-      : bytes_(stored), format_(format), options_(std::move(options)) {}
+      : bytes_(stored), format_(format), options_(std::move(options)) {
+    if (!options_.time_unit) options_.time_unit = format.time_unit;
+  }
 
   bool next(TraceRequest& request) override {
     request.device = 0;
@@ -109,7 +113,9 @@ std::optional<TraceFormat> binary_format(const StoredTrace& stored, std::string_
   for (const RecordFormat& format : kRecordFormats) {
     if (options.format.empty() ? records_look_right(format, start)
                                : options.format == format.name) {
-      return TraceFormat{std::string(format.name), [stored, &format, options] {
+      return TraceFormat{std::string(format.name),
+                         {options.sector_size, 1_B, options.time_unit.value_or(format.time_unit)},
+                         [stored, &format, options] {
                            return std::make_unique<RecordSource>(stored, format, options);
                          }};
     }

@@ -1,6 +1,7 @@
 #include <algorithm>
 
 #include "replay/trace/formats.h"
+#include "replay/trace/numbers.h"
 #include "replay/trace/text_source.h"
 
 // A line is "MAJOR,MINOR CPU SEQUENCE TIME PID ACTION RWBS SECTOR + SECTORS [PROCESS]".
@@ -96,6 +97,13 @@ class BlkparseSource : public TextSource {
     return Row::kRequest;
   }
 
+  /// An event from before the first has a negative time, which blkparse prints without its sign:
+  /// 2^64 ns less a little, and mostly with the seconds cut to 32 bits.
+  [[nodiscard]] bool has_wrapped(Duration time) const override {
+    constexpr Duration kWrap(UINT64_MAX % (uint64_t{1'000'000'000} << 32U) + 1);
+    return time < Duration(0) || (time <= kWrap && time > kWrap - std::chrono::days(365));
+  }
+
   Row other_line(const Fields& fields) {
     const bool heading = fields.size() == 2 && fields[1].ends_with("):");  // "CPU0 (8,0):"
     in_summary_ = in_summary_ || heading || equal_ignoring_case(fields[0], "throughput");
@@ -130,8 +138,11 @@ std::optional<TraceFormat> blkparse_format(const StoredTrace& stored, const Samp
                              : options.format != "blkparse") {
     return std::nullopt;
   }
-  return TraceFormat{"blkparse", [stored, options, action = earliest_action(stored),
-                                  warned = std::make_shared<std::atomic<bool>>()] {
+  return TraceFormat{"blkparse",
+                     {options.sector_size, options.sector_size,
+                      options.time_unit.value_or(std::chrono::seconds(1))},
+                     [stored, options, action = earliest_action(stored),
+                      warned = std::make_shared<std::atomic<bool>>()] {
                        return std::make_unique<BlkparseSource>(stored, action, options, warned);
                      }};
 }

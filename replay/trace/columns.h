@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "replay/trace/fields.h"
+#include "replay/trace/numbers.h"
 
 namespace tenure {
 
@@ -25,8 +26,18 @@ enum class Column : uint8_t {
   kOpScsi,
   kOpOneIsWrite,
   kOpOneIsRead,
-  kOpDiskSimFlags,
+  kOpOddIsWrite,  ///< Flags, of which only the lowest bit counts.
+  kOpOddIsRead,
 };
+
+constexpr bool is_time(Column column) { return column == Column::kTime; }
+constexpr bool is_offset(Column column) {
+  return column == Column::kOffsetBytes || column == Column::kOffsetSectors;
+}
+constexpr bool is_size(Column column) {
+  return column == Column::kSizeBytes || column == Column::kSizeSectors;
+}
+constexpr bool is_operation(Column column) { return column >= Column::kOpWord; }
 
 /// How to read the rows of one file.
 struct RowLayout {
@@ -35,8 +46,10 @@ struct RowLayout {
   std::optional<Duration> time_unit;  ///< Nothing until it is known.
   Bytes sector_size{kSectorSize};
   bool open_ended = false;  ///< Rows may have more fields.
+  char thousands_mark = 0;  ///< As NumberReader takes it.
 
   [[nodiscard]] std::optional<size_t> find(Column column) const;
+  [[nodiscard]] std::optional<size_t> find_if(bool (*is_kind)(Column)) const;
 };
 
 /// Turns rows into requests.
@@ -52,6 +65,7 @@ class RowParser {
   void check_width(const Fields& fields) const;
 
   RowLayout layout_;
+  NumberReader numbers_;
   size_t needed_ = 0;  // Columns after this many may be empty.
   DeviceNumbers devices_;
   std::string device_;
@@ -59,25 +73,12 @@ class RowParser {
 
 /// A published format with fixed columns.
 struct TableFormat {
-  enum class Separator : uint8_t { kAny, kBlank };
-
   RowLayout layout;
-  /// The names of its columns, for copies that have a header. Lower case, letters and digits only.
+  /// The plain names of its columns, for copies that have a header. Empty for one that may be
+  /// absent.
   std::vector<std::string_view> header;
-  /// A format of nothing but numbers is recognised only with its own kind of separator.
-  Separator separator = Separator::kAny;
 };
 
 std::span<const TableFormat> table_formats();
-
-/// The format's layout in this header's order. Nothing if it lacks one of the format's columns.
-std::optional<RowLayout> layout_from_header(const TableFormat& format, const Fields& header);
-
-/// Whether the fields name at least an offset and a size.
-bool names_columns(const Fields& header);
-/// The layout of CSV with these column names. Throws UsageError if they leave doubt.
-RowLayout layout_from_names(const Fields& header);
-/// Whether a column's name says if it counts bytes or sectors.
-bool name_states_unit(std::string_view name);
 
 }  // namespace tenure

@@ -8,6 +8,7 @@
 #include <string_view>
 #include <vector>
 
+#include <initializer_list>
 #include "base/result.h"
 #include "replay/trace/request.h"
 
@@ -19,6 +20,8 @@ using Fields = std::vector<std::string_view>;
 
 /// As a separator: any run of spaces and tabs.
 inline constexpr char kBlanks = ' ';
+/// As a separator: any run of tabs, in a table that is padded with them.
+inline constexpr char kTabRuns = '\v';
 
 /// Why one row or record cannot be read. Its reader adds the file and the place.
 class BadRow : public Failure {
@@ -30,19 +33,12 @@ class BadRow : public Failure {
 void split_fields(std::string_view line, char separator, Fields& fields);
 
 bool equal_ignoring_case(std::string_view text, std::string_view lower_case);
+bool is_one_of(std::string_view text, std::initializer_list<std::string_view> lower_case);
 /// Quoted, shortened, and safe to print on a terminal.
 std::string quote_field(std::string_view text);
 
-std::optional<uint64_t> to_whole_number(std::string_view text, int base = 10);
-/// Throws BadRow, calling the field `what`.
-uint64_t whole_field(std::string_view text, std::string_view what, int base = 10);
-
-/// A count of `unit`, perhaps with a fraction, or an ISO 8601 date and time. Only differences
-/// between results mean anything: MSR's clock is beyond a Duration's range, and wraps.
-std::optional<Duration> to_timestamp(std::string_view text, Duration unit);
-Duration time_field(std::string_view text, Duration unit);
-Duration scale_time(uint64_t count, Duration unit);
-
+/// For "R", "Write", "trim" and so on.
+std::optional<TraceOp> operation_word(std::string_view word);
 /// Nothing for a command that moves no data. Throws BadRow if it is not an opcode.
 std::optional<TraceOp> scsi_operation(uint64_t opcode);
 
@@ -61,6 +57,8 @@ class DeviceNumbers {
 
  private:
   std::map<std::string, uint32_t, std::less<>> numbers_;
+  std::string last_name_;
+  uint32_t last_number_ = 0;
 };
 
 }  // namespace tenure

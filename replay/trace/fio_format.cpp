@@ -1,6 +1,7 @@
 #include <algorithm>
 
 #include "replay/trace/formats.h"
+#include "replay/trace/numbers.h"
 #include "replay/trace/text_source.h"
 
 // A line is "FILE ACTION [OFFSET LENGTH]", after a timestamp in version 3.
@@ -91,7 +92,9 @@ std::optional<TraceFormat> fio_format(const StoredTrace& stored, const SampleLin
   if (options.format.empty() ? std::ranges::none_of(sample, is_header) : options.format != "fio") {
     return std::nullopt;
   }
-  return TraceFormat{"fio", [stored, options, warned = std::make_shared<std::atomic<bool>>()] {
+  return TraceFormat{"fio",
+                     {1_B, 1_B, options.time_unit.value_or(std::chrono::microseconds(1))},
+                     [stored, options, warned = std::make_shared<std::atomic<bool>>()] {
                        return std::make_unique<IologSource>(stored, options, warned);
                      }};
 }

@@ -13,22 +13,12 @@
 namespace tenure {
 namespace {
 
-constexpr std::array<std::string_view, 14> kTraceFormatNames = {
-    "alibaba", "blkparse", "cloudphysics",   "csv", "disksim", "fio",     "fiu",
-    "lis",     "msr",      "oracle-general", "spc", "systor",  "tencent", "vscsi"};
+constexpr std::array<std::string_view, 16> kTraceFormatNames = {
+    "alibaba", "blkparse", "cloudphysics",   "csv", "diskmon", "disksim", "fio",   "fiu",
+    "lis",     "msr",      "oracle-general", "spc", "systor",  "tencent", "vscsi", "wpa"};
 
 constexpr size_t kSampleBytes = 4096;
 constexpr size_t kSampleLines = 256;
-
-SampleLines read_sample(const StoredTrace& stored) {
-  SampleLines sample;
-  LineReader lines(stored);
-  std::string_view line;
-  while (sample.size() < kSampleLines && lines.next(line)) {
-    if (line.find_first_not_of(" \t") != std::string_view::npos) sample.emplace_back(line);
-  }
-  return sample;
-}
 
 /// Names the files that people mistake for traces that can be read as they are.
 void refuse_other_files(const std::string& name, std::string_view start) {
@@ -73,9 +63,9 @@ TraceFormat find_format(const StoredTrace& stored, const TraceOptions& options) 
 
   std::string what = "it is binary";
   if (detect_encoding(start) || !options.format.empty()) {
-    const SampleLines sample = read_sample(stored);
+    const SampleLines sample = read_sample(stored, kSampleLines);
     if (sample.empty()) throw Failure(stored.name + " has only empty lines");
-    for (const auto family : {fio_format, blkparse_format, table_format}) {
+    for (const auto family : {fio_format, blkparse_format, wpa_format, table_format}) {
       if (auto format = family(stored, sample, options)) return std::move(*format);
     }
     what = "it starts " + quote_field(sample.front());
@@ -88,11 +78,21 @@ TraceFormat find_format(const StoredTrace& stored, const TraceOptions& options) 
 
 }  // namespace
 
+SampleLines read_sample(const StoredTrace& stored, size_t count) {
+  SampleLines sample;
+  LineReader lines(stored);
+  std::string_view line;
+  while (sample.size() < count && lines.next(line)) {
+    if (line.find_first_not_of(" \t") != std::string_view::npos) sample.emplace_back(line);
+  }
+  return sample;
+}
+
 std::span<const std::string_view> trace_format_names() { return kTraceFormatNames; }
 
 Trace parse_trace(const StoredTrace& stored, const TraceOptions& options) {
   TraceFormat format = find_format(stored, checked_options(options));
-  return {stored.name, std::move(format.name), std::move(format.open)};
+  return {stored.name, std::move(format.name), std::move(format.open), std::move(format.units)};
 }
 
 Trace open_trace(const std::string& location, const TraceOptions& options) {

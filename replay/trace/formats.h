@@ -22,11 +22,13 @@ Trace parse_trace(const StoredTrace& stored, const TraceOptions& options = {});
 
 struct TraceFormat {
   std::string name;
+  TraceUnits units;
   Trace::Opener open;
 };
 
 /// The first lines of a text file, without the empty ones.
 using SampleLines = std::vector<std::string>;
+SampleLines read_sample(const StoredTrace& stored, size_t count);
 
 /// vscsi and oracle-general.
 std::optional<TraceFormat> binary_format(const StoredTrace& stored, std::string_view start,
@@ -35,7 +37,11 @@ std::optional<TraceFormat> blkparse_format(const StoredTrace& stored, const Samp
                                            const TraceOptions& options);
 std::optional<TraceFormat> fio_format(const StoredTrace& stored, const SampleLines& sample,
                                       const TraceOptions& options);
-/// All the formats with one request in each row. Throws UsageError if several fit.
+/// Reads the whole table, because its rows may be in any order.
+std::optional<TraceFormat> wpa_format(const StoredTrace& stored, const SampleLines& sample,
+                                      const TraceOptions& options);
+/// The other formats with one request in each row. Throws UsageError if several fit, or if the
+/// values are unlikely for the one that does.
 std::optional<TraceFormat> table_format(const StoredTrace& stored, const SampleLines& sample,
                                         const TraceOptions& options);
 

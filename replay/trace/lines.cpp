@@ -36,8 +36,13 @@ void append_code_unit(std::string& text, uint32_t unit) {
   if (unit == kByteOrderMark) return;
   if (unit < 0x80 || unit == kNoBreakSpace) {
     text.push_back(unit == kNoBreakSpace ? ' ' : static_cast<char>(unit));
-  } else {
-    text += fmt::format("\\u{:04x}", unit);
+    return;
+  }
+  // UTF-8, but with each half of a surrogate pair by itself.
+  const unsigned more = unit < 0x800 ? 1 : unit < 0x10000 ? 2 : 3;
+  text.push_back(static_cast<char>(0xff80U >> more | unit >> (6 * more)));
+  for (unsigned left = more; left-- > 0;) {
+    text.push_back(static_cast<char>(0x80U | (unit >> (6 * left) & 0x3fU)));
   }
 }
 

@@ -18,8 +18,8 @@ struct TextEncoding {
 /// How a file that starts like this is encoded. Nothing if it is not text.
 std::optional<TextEncoding> detect_encoding(std::string_view start);
 
-/// The lines of a text trace, whatever its encoding and line endings. ASCII comes out as ASCII;
-/// other characters stay distinct from each other, which is all that a device's name needs.
+/// The lines of a text trace, whatever its encoding and line endings. UTF-16 and UTF-32 come out
+/// as UTF-8, and anything else as it is.
 class LineReader {
  public:
   static constexpr size_t kMaxLine = size_t{1} << 20U;

@@ -30,6 +30,7 @@ struct TraceRequest {
 
 /// The longest read or write that a trace may hold. Discards may be longer.
 inline constexpr Bytes kMaxTraceRequest = 1_GiB;
+inline constexpr auto kMaxTraceDuration = std::chrono::days(2 * 365);
 
 /// One pass over a trace.
 class TraceSource {

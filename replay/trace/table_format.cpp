@@ -3,87 +3,56 @@
 #include <algorithm>
 
 #include "base/log.h"
-#include "replay/trace/columns.h"
+#include "replay/trace/column_names.h"
+#include "replay/trace/doubt.h"
 #include "replay/trace/formats.h"
 #include "replay/trace/text_source.h"
 
 namespace tenure {
 namespace {
 
-using namespace std::chrono_literals;
+/// A trace may begin oddly, as with a long copy in large requests, so a doubt is judged on more.
+constexpr size_t kLinesForDoubt = 4096;
 
-bool is_numeric_field(std::string_view field) { return to_timestamp(field, 1ns).has_value(); }
-
-size_t numeric_fields(const Fields& fields) {
-  return static_cast<size_t>(std::ranges::count_if(fields, is_numeric_field));
-}
-
-bool is_total_row(const Fields& fields) {
-  return equal_ignoring_case(fields[0].substr(0, 5), "total");
-}
-
-/// The sample as fields: the rows of data, and the lines above them.
-struct SampleTable {
-  char separator = ',';
-  std::vector<Fields> heading;
-  std::vector<Fields> rows;
+/// The rows may be in a format, or in units, other than they seem.
+class Doubted : public UsageError {
+ public:
+  using UsageError::UsageError;
 };
 
-/// The separator is the one that yields the most numbers.
-SampleTable split_sample(const SampleLines& sample) {
-  SampleTable best;
-  size_t best_score = 0;
-  // Semicolons come first, since commas may then be decimal marks; tabs before blanks, since
-  // only they keep an empty field.
-  for (const char separator : {';', '\t', '|', ',', kBlanks}) {
-    SampleTable table{separator};
-    size_t score = 0;
-    Fields fields;
-    for (const std::string& line : sample) {
-      split_fields(line, separator, fields);
-      if (fields.empty()) continue;
-      const size_t numbers = numeric_fields(fields);
-      const bool is_row = numbers >= 2 && !is_comment(fields) && !is_total_row(fields);
-      if (is_row) table.rows.push_back(fields);
-      if (numbers == 0 && table.rows.empty()) table.heading.push_back(fields);
-      if (is_row) score += numbers;
-    }
-    const bool settled = best.separator == ';' && best.rows.size() * 2 > sample.size();
-    if (score > best_score && !settled) {
-      best = std::move(table);
-      best_score = score;
-    }
-  }
-  return best;
+std::string columns_advice(const std::optional<RowLayout>& layout, const SampleTable& table) {
+  if (layout) return suggest_columns(*layout, table);
+  return "Name the columns in order, with - for one to ignore, as in --columns "
+         "time_s,-,op,offset_bytes,size_bytes";
 }
 
-/// How many of the sample's rows the layout reads.
-size_t rows_read(const RowLayout& layout, const SampleTable& table) {
-  RowParser parser(layout);
-  const std::optional<size_t> flags = layout.find(Column::kOpDiskSimFlags);
-  const std::optional<size_t> scsi = layout.find(Column::kOpScsi);
-  return static_cast<size_t>(std::ranges::count_if(table.rows, [&](const Fields& row) {
-    try {
-      TraceRequest request;
-      const bool is_request = parser.parse(row, request);
-      // Any number passes for flags or an opcode, so these must be likely ones.
-      return (!flags || row[*flags].size() <= 3) && (!scsi || is_request);
-    } catch (const BadRow&) {
-      return false;
-    }
-  }));
+[[noreturn]] void refuse_format(const RowLayout& layout, const Doubt& doubt,
+                                const SampleTable& table) {
+  throw Doubted(fmt::format(
+      "it has the fields of {}, but {}. {}. If it is {}, give --format {}", layout.format,
+      doubt.reason, columns_advice(doubt.likelier ? doubt.likelier : guess_layout(table), table),
+      layout.format, layout.format));
 }
 
-bool reads_most_rows(const RowLayout& layout, const SampleTable& table) {
-  return rows_read(layout, table) * 2 >= std::max<size_t>(table.rows.size(), 1);
+/// Between blanks, names such as "Duration (s)" fall apart, and no longer stand above their
+/// columns.
+bool is_loose(const Fields& header, const SampleTable& table) {
+  return table.separator == kBlanks && !table.rows.empty() && header.size() > table.width();
 }
 
 std::optional<RowLayout> layout_by_known_header(const SampleTable& table, const std::string& name) {
   for (const TableFormat& format : table_formats()) {
     if (!name.empty() && name != format.layout.format) continue;
     for (const Fields& header : table.heading) {
+      if (is_loose(header, table)) continue;
       std::optional<RowLayout> layout = layout_from_header(format, header);
-      if (layout && (!name.empty() || reads_most_rows(*layout, table))) return layout;
+      if (layout && (!name.empty() || table.rows.empty())) return layout;
+      if (!layout || !reads_most_rows(*layout, table)) continue;
+      // The header settles the order of the columns, but not their units.
+      if (const std::optional<Doubt> doubt = doubt_units(*layout, table)) {
+        refuse_format(*layout, *doubt, table);
+      }
+      return layout;
     }
   }
   return std::nullopt;
@@ -91,123 +60,172 @@ std::optional<RowLayout> layout_by_known_header(const SampleTable& table, const 
 
 /// "offset" and "size" mean bytes. A column of them that is mostly not whole sectors more
 /// probably counts sectors or blocks.
-void refuse_doubtful_units(const RowLayout& layout, const Fields& header,
-                           const SampleTable& table) {
-  for (const Column column : {Column::kOffsetBytes, Column::kSizeBytes}) {
-    const std::optional<size_t> at = layout.find(column);
-    if (!at || name_states_unit(header[*at])) continue;
-    const auto odd = std::ranges::count_if(table.rows, [&](const Fields& row) {
-      return *at < row.size() && to_whole_number(row[*at]).value_or(0) % kSectorSize != 0;
-    });
-    if (static_cast<size_t>(odd) * 2 <= table.rows.size()) continue;
-    const char* const stem = column == Column::kOffsetBytes ? "offset" : "size";
-    throw UsageError(fmt::format(
-        "most values of the column {} are not multiples of 512, so it may count bytes or sectors. "
-        "Call it {}_bytes or {}_sectors, in the header or with --columns",
-        quote_field(header[*at]), stem, stem));
+RowLayout layout_by_names(const Fields& header, const SampleTable& table) {
+  RowLayout layout = layout_from_names(header);
+  std::optional<std::string> fault = fault_in_names(header);
+  const char mark = find_thousands_mark(layout, table);
+  for (size_t i = 0; i < header.size(); ++i) {
+    Column& column = layout.columns[i];
+    if (column != Column::kOffsetBytes && column != Column::kSizeBytes &&
+        column != Column::kOpWord) {
+      continue;
+    }
+    const ColumnProfile profile = profile_column(table, i, mark);
+    if (column == Column::kOpWord) {
+      if (!profile.is_whole() || fault) continue;
+      fault = fmt::format("the column {} has numbers, and nothing says which is a read",
+                          quote_field(header[i]));
+    } else if (!name_states_unit(header[i]) && profile.few_fill_sectors()) {
+      column = is_size(column) ? Column::kSizeSectors : Column::kOffsetSectors;
+      if (fault) continue;
+      fault = fmt::format(
+          "most values of the column {} are not multiples of 512, so it may count bytes or sectors",
+          quote_field(header[i]));
+    }
   }
+  if (fault) throw UsageError(*fault + ". " + columns_advice(guess_layout(table, layout), table));
+  if (!layout.find_if(is_operation)) {
+    log_warning("no column gives the operation, so every row is taken as a read");
+  }
+  return layout;
 }
 
 std::optional<RowLayout> layout_by_position(const SampleTable& table) {
-  std::vector<const RowLayout*> best;
-  size_t best_count = 0;
-  const bool blank = table.separator == kBlanks || table.separator == '\t';
+  std::vector<const RowLayout*> likely;
+  std::optional<std::pair<const RowLayout*, Doubt>> doubted;
   for (const TableFormat& format : table_formats()) {
-    if (format.separator == TableFormat::Separator::kBlank && !blank) continue;
     if (!reads_most_rows(format.layout, table)) continue;
-    const size_t count = rows_read(format.layout, table);
-    if (count > best_count) best.clear();
-    if (count >= best_count) best.push_back(&format.layout);
-    best_count = std::max(best_count, count);
+    std::optional<Doubt> doubt = doubt_format(format.layout, table);
+    if (!doubt) {
+      likely.push_back(&format.layout);
+    } else if (!doubted || (doubt->likelier && !doubted->second.likelier)) {
+      doubted.emplace(&format.layout, std::move(*doubt));
+    }
   }
-  // Only DiskSim's traces are published with spaces between five numbers.
-  const auto disksim = std::ranges::find(best, "disksim", &RowLayout::format);
-  if (disksim != best.end() && table.separator == kBlanks) return **disksim;
-  if (best.size() > 1) {
+  if (likely.size() > 1) {
+    std::vector<std::string> ways;
+    for (RowLayout layout : {*likely[0], *likely[1]}) {
+      if (!layout.time_unit) layout.time_unit = infer_time_unit(layout, table);
+      ways.push_back(
+          fmt::format("--format {} for --columns {}", layout.format, column_list(layout)));
+    }
+    throw Doubted(fmt::format("its rows fit both {} and {}. Give {}", likely[0]->format,
+                              likely[1]->format, fmt::join(ways, " or ")));
+  }
+  if (!likely.empty()) return *likely[0];
+  if (doubted) refuse_format(*doubted->first, doubted->second, table);
+  return std::nullopt;
+}
+
+RowLayout layout_by_flag(const std::string& columns, const SampleTable& table) {
+  Fields names;
+  split_fields(columns, ',', names);
+  RowLayout layout = layout_from_names(names);
+  if (const std::optional<std::string> fault = fault_in_names(names)) {
     throw UsageError(
-        fmt::format("its rows fit both {} and {}: set --format", best[0]->format, best[1]->format));
+        fmt::format("in --columns, {}. {}", *fault, columns_advice(std::nullopt, table)));
   }
-  return best.empty() ? std::nullopt : std::optional(*best[0]);
+  return layout;
+}
+
+/// A published format must have all of the header's names, and in its own order.
+RowLayout layout_under_loose_header(const Fields& header, const SampleTable& table) {
+  for (const TableFormat& format : table_formats()) {
+    std::optional<RowLayout> named = layout_from_header(format, header);
+    if (!named || !reads_most_rows(format.layout, table)) continue;
+    const auto is_unused = [](Column column) {
+      return column == Column::kIgnored || column == Column::kUnusedNumber;
+    };
+    std::vector<Column> own = format.layout.columns;
+    std::erase_if(own, is_unused);
+    std::erase_if(named->columns, is_unused);
+    if (own == named->columns && !doubt_format(format.layout, table)) return format.layout;
+  }
+  throw UsageError(fmt::format("its header has {} words, but its rows have {} fields. {}",
+                               header.size(), table.width(),
+                               columns_advice(guess_layout(table), table)));
 }
 
 std::optional<RowLayout> choose_layout(const SampleTable& table, const TraceOptions& options) {
-  if (!options.columns.empty()) {
-    Fields names;
-    split_fields(options.columns, ',', names);
-    return layout_from_names(names);
-  }
+  if (!options.columns.empty()) return layout_by_flag(options.columns, table);
   if (auto layout = layout_by_known_header(table, options.format)) return layout;
   for (const TableFormat& format : table_formats()) {
     if (format.layout.format == options.format) return format.layout;
   }
   if (const auto header = std::ranges::find_if(table.heading, names_columns);
       header != table.heading.end()) {
-    RowLayout layout = layout_from_names(*header);
-    refuse_doubtful_units(layout, *header, table);
-    if (!layout.find(Column::kOpWord) && !layout.find(Column::kOpOneIsRead) &&
-        !layout.find(Column::kOpOneIsWrite)) {
-      log_warning("no column gives the operation, so every row is taken as a read");
+    if (is_loose(*header, table)) {
+      return layout_under_loose_header(*header, table);
     }
-    return layout;
-  }
-  if (options.format == "csv") {
-    throw UsageError(
-        "no header names an offset and a size. Name the columns, as in --columns "
-        "time_s,op,offset_bytes,size_bytes");
+    return layout_by_names(*header, table);
   }
   // Under a header that is not understood, the columns could be in any order.
-  const bool has_header = !table.heading.empty() && !table.rows.empty() &&
-                          table.heading.back().size() == table.rows.front().size() &&
-                          table.separator != kBlanks && !table.heading.back()[0].starts_with('#');
-  return has_header ? std::nullopt : layout_by_position(table);
+  const Fields* const header = table.header();
+  const bool has_header = header != nullptr && table.separator != kBlanks && !is_comment(*header);
+  if (!has_header && options.format.empty()) {
+    if (auto layout = layout_by_position(table)) return layout;
+  }
+  const std::optional<RowLayout> guess =
+      guess_layout(table, header != nullptr ? layout_from_names(*header) : RowLayout());
+  if (!guess && options.format.empty()) return std::nullopt;
+  throw UsageError(fmt::format(
+      "{}. {}",
+      has_header || !guess
+          ? "no header names an offset and a size"
+          : fmt::format("its rows of {} fields have no header, and are in no known format",
+                        table.width()),
+      columns_advice(guess, table)));
 }
 
-struct TimeSample {
-  bool has_fractions = false;
-  bool has_dates = false;
-  double first = 0;
-  double mean_gap = 0;
+/// Whether runs of tabs only line the fields up, and do not stand for empty ones.
+bool is_padded(const SampleTable& plain, const SampleTable& merged, const TraceOptions& options) {
+  const size_t width = merged.width();
+  const auto has_width = [&](const Fields& row) { return row.size() == width; };
+  if (std::ranges::all_of(plain.rows, has_width)) return false;
+  const auto even = static_cast<size_t>(std::ranges::count_if(merged.rows, has_width));
+  if ((merged.rows.size() - even) * 10 > merged.rows.size()) return false;
+  if (!options.columns.empty()) {
+    return static_cast<size_t>(std::ranges::count(options.columns, ',')) < width;
+  }
+  if (std::ranges::any_of(merged.heading,
+                          [&](const Fields& line) { return line.size() > width; })) {
+    return false;
+  }
+  return std::ranges::none_of(table_formats(), [&](const TableFormat& format) {
+    return reads_most_rows(format.layout, plain);
+  });
+}
+
+struct TableReading {
+  RowLayout layout;
+  char separator;
 };
 
-TimeSample sample_times(const SampleTable& table, size_t column) {
-  TimeSample times;
-  std::vector<double> values;
-  for (const Fields& row : table.rows) {
-    const std::optional<Duration> time =
-        column < row.size() ? to_timestamp(row[column], 1ns) : std::nullopt;
-    if (!time) continue;
-    values.push_back(static_cast<double>(time->count()));
-    times.has_dates |= row[column].find(':') != std::string_view::npos;
-    times.has_fractions |= row[column].find_first_of(".,") != std::string_view::npos;
+std::optional<TableReading> read_table(const SampleLines& sample, const TraceOptions& options) {
+  SampleTable table = split_sample(sample);
+  if (table.separator == '\t') {
+    SampleTable merged = split_sample(sample, kTabRuns);
+    if (is_padded(table, merged, options)) table = std::move(merged);
   }
-  if (values.empty()) return times;
-  const auto [least, most] = std::ranges::minmax(values);
-  times.first = least;
-  times.mean_gap = (most - least) / static_cast<double>(values.size());
-  return times;
+  std::optional<RowLayout> layout = choose_layout(table, options);
+  if (!layout) return std::nullopt;
+  layout->thousands_mark = find_thousands_mark(*layout, table);
+  layout->sector_size = options.sector_size;
+  if (options.time_unit) layout->time_unit = options.time_unit;
+  if (!layout->time_unit) layout->time_unit = infer_time_unit(*layout, table);
+  return TableReading{std::move(*layout), table.separator};
 }
 
-/// For the formats whose copies differ in their unit of time.
-std::optional<Duration> infer_time_unit(const std::string& format, const TimeSample& times) {
-  if (format == "disksim") return times.has_fractions || times.mean_gap < 100 ? 1ms : 1ns;
-  if (format == "cloudphysics") return times.first < 1e10 && times.mean_gap < 100 ? 1s : 1us;
-  if (times.has_dates) return 1s;
-  // A count since 1970 shows its unit by its size.
-  for (const Duration unit : {Duration(1s), Duration(1ms), Duration(1us), 1ns}) {
-    const double seconds = times.first * to_seconds(unit);
-    if (seconds > 9e8 && seconds < 3e9) return unit;
+std::optional<TableReading> read_table_twice_if_in_doubt(const StoredTrace& stored,
+                                                         const SampleLines& sample,
+                                                         const TraceOptions& options) {
+  try {
+    return read_table(sample, options);
+  } catch (const Doubted&) {
+    const SampleLines more = read_sample(stored, kLinesForDoubt);
+    if (more.size() == sample.size()) throw;
+    return read_table(more, options);
   }
-  return std::nullopt;
-}
-
-void settle_time_unit(RowLayout& layout, const SampleTable& table, const std::string& name) {
-  const std::optional<size_t> column = layout.find(Column::kTime);
-  if (layout.time_unit || !column) return;
-  layout.time_unit = infer_time_unit(layout.format, sample_times(table, *column));
-  if (layout.time_unit) return;
-  log_warning("{}: ignoring its times, whose unit is not known; set --time-unit s, ms, us or ns",
-              name);
-  layout.time_unit = Duration(0);
 }
 
 class TableSource : public TextSource {
@@ -259,19 +277,26 @@ class TableSource : public TextSource {
 
 std::optional<TraceFormat> table_format(const StoredTrace& stored, const SampleLines& sample,
                                         const TraceOptions& options) {
-  const SampleTable table = split_sample(sample);
-  std::optional<RowLayout> layout;
+  std::optional<TableReading> reading;
   try {
-    layout = choose_layout(table, options);
+    reading = read_table_twice_if_in_doubt(stored, sample, options);
   } catch (const UsageError& error) {
     throw UsageError(stored.name + ": " + error.what());
   }
-  if (!layout) return std::nullopt;
-  layout->sector_size = options.sector_size;
-  if (options.time_unit) layout->time_unit = options.time_unit;
-  settle_time_unit(*layout, table, stored.name);
-  return TraceFormat{layout->format, [stored, layout = *layout, separator = table.separator,
-                                      warned = std::make_shared<std::atomic<bool>>()] {
+  if (!reading) return std::nullopt;
+  RowLayout& layout = reading->layout;
+  if (layout.find(Column::kTime) && !layout.time_unit) {
+    log_warning("{}: ignoring its times, whose unit is not known; set --time-unit s, ms, us or ns",
+                stored.name);
+    layout.time_unit = Duration(0);
+  }
+  const TraceUnits units{.offset = layout.find(Column::kOffsetSectors) ? layout.sector_size : 1_B,
+                         .size = layout.find(Column::kSizeSectors) ? layout.sector_size : 1_B,
+                         .time = layout.find(Column::kTime) ? *layout.time_unit : Duration(0),
+                         .columns = column_list(layout)};
+  return TraceFormat{layout.format, units,
+                     [stored, layout, separator = reading->separator,
+                      warned = std::make_shared<std::atomic<bool>>()] {
                        return std::make_unique<TableSource>(stored, layout, separator, warned);
                      }};
 }

@@ -13,9 +13,8 @@ bool is_comment(const Fields& fields) {
 }
 
 bool TextSource::next(TraceRequest& request) {
-  std::string_view line;
-  while (lines_.next(line)) {
-    split_fields(line, separator_, fields_);
+  while (lines_.next(line_)) {
+    split_fields(line_, separator_, fields_);
     if (fields_.empty() || is_comment(fields_)) continue;
     Row row = Row::kNoRequest;
     try {
@@ -25,7 +24,7 @@ bool TextSource::next(TraceRequest& request) {
     }
     if (row == Row::kProse && has_requests_ && prose_line_ == 0) {
       prose_line_ = lines_.number();
-      prose_ = quote_field(line);
+      prose_ = quote_field(line_);
     }
     if (row != Row::kRequest) continue;
     if (prose_line_ != 0) {
@@ -33,13 +32,45 @@ bool TextSource::next(TraceRequest& request) {
                                 lines_.name(), prose_line_, prose_));
     }
     has_requests_ = true;
+    mend_time(request.time);
     return true;
   }
-  if (prose_line_ != 0 && !warned_->exchange(true)) {
+  finish();
+  return false;
+}
+
+void TextSource::mend_time(Duration& time) {
+  const Duration step(static_cast<uint64_t>(time.count()) -
+                      static_cast<uint64_t>(last_time_.count()));
+  const bool wrapped = has_wrapped(time);
+  if (!wrapped && (sound_times_ == 0 || step <= kMaxTraceDuration)) {
+    // One that is years behind must not make strays of all that follow it.
+    if (sound_times_++ == 0 || step > Duration(0)) last_time_ = time;
+    return;
+  }
+  ++(wrapped ? wrapped_times_ : stray_times_);
+  if (mended_line_ == 0) mended_line_ = lines_.number();
+  time = last_time_;
+}
+
+void TextSource::finish() {
+  // More than a few mean a wrong unit, or a wrong first row.
+  if (stray_times_ > sound_times_ / 100 + (sound_times_ > 1 ? 1 : 0)) {
+    throw Failure(fmt::format(
+        "{} line {}: its time is more than the limit of two years after those before it. Correct "
+        "the times, or set --time-unit",
+        lines_.name(), mended_line_));
+  }
+  if (warned_->exchange(true)) return;
+  if (const uint64_t mended = wrapped_times_ + stray_times_; mended > 0) {
+    log_warning("{} line {}: its time {}, so the time before it is used{}", lines_.name(),
+                mended_line_, stray_times_ == 0 ? "has wrapped" : "is years after the others",
+                mended > 1 ? fmt::format("; the same goes for {} more", mended - 1) : "");
+  }
+  if (prose_line_ != 0) {
     log_warning("{} line {}: {} is not a request; taking it as the start of a trailer",
                 lines_.name(), prose_line_, prose_);
   }
-  return false;
 }
 
 }  // namespace tenure

@@ -17,7 +17,6 @@ namespace {
 constexpr Bytes kDeviceAlignment = 1_MiB;
 /// Traces that are merged from several processors or hosts step back by up to this much.
 constexpr auto kTraceJitter = std::chrono::minutes(1);
-constexpr auto kMaxTraceDuration = std::chrono::days(2 * 365);
 
 /// Turns recorded times into ones that start at 0 and never step back.
 class TraceClock {
@@ -161,12 +160,13 @@ struct Trace::State {
   std::optional<Bytes> working_set;
 };
 
-Trace::Trace(std::string name, std::string format, Opener open)
+Trace::Trace(std::string name, std::string format, Opener open, TraceUnits units)
     : state_(std::make_shared<State>()) {
   state_->open = std::move(open);
   TraceSummary& summary = state_->summary;
   summary.name = std::move(name);
   summary.format = std::move(format);
+  summary.units = std::move(units);
   std::vector<Extent>& devices = state_->devices;
   TraceClock clock;
   const std::unique_ptr<TraceSource> source = state_->open();
@@ -213,10 +213,13 @@ Bytes Trace::working_set() const {
   return *state_->working_set;
 }
 
-Trace make_trace(std::vector<TraceRequest> requests, std::string name, std::string format) {
+Trace::Opener open_from_memory(std::vector<TraceRequest> requests) {
   auto kept = std::make_shared<const std::vector<TraceRequest>>(std::move(requests));
-  return {std::move(name), std::move(format),
-          [kept] { return std::make_unique<MemorySource>(*kept); }};
+  return [kept] { return std::make_unique<MemorySource>(*kept); };
+}
+
+Trace make_trace(std::vector<TraceRequest> requests, std::string name, std::string format) {
+  return {std::move(name), std::move(format), open_from_memory(std::move(requests))};
 }
 
 }  // namespace tenure

@@ -21,9 +21,18 @@ struct TraceOptions {
 /// The format of a trace that comes from a generator, not from a file.
 inline constexpr const char* kGeneratedFormat = "generated";
 
+/// What one counts for in a file's numbers, as they were understood. 0 for what it does not have.
+struct TraceUnits {
+  Bytes offset;
+  Bytes size;
+  Duration time{0};
+  std::string columns;  ///< Of a table, as --columns takes them.
+};
+
 struct TraceSummary {
   std::string name;
   std::string format;
+  TraceUnits units;
   uint64_t requests = 0;  ///< Reads and writes.
   uint64_t reads = 0;
   uint64_t discards = 0;
@@ -49,7 +58,7 @@ class Trace {
 
   /// Makes one pass to check and count. Each call of `open` must give the same requests, with
   /// offsets within their own device and times as recorded.
-  Trace(std::string name, std::string format, Opener open);
+  Trace(std::string name, std::string format, Opener open, TraceUnits units = {});
 
   [[nodiscard]] const TraceSummary& summary() const;
   /// Where one of its devices begins in the address space.
@@ -68,6 +77,7 @@ class Trace {
 /// Throws UsageError if an option is wrong or missing, and Failure for bad input.
 Trace open_trace(const std::string& location, const TraceOptions& options = {});
 
+Trace::Opener open_from_memory(std::vector<TraceRequest> requests);
 /// A trace of requests that are in memory already.
 Trace make_trace(std::vector<TraceRequest> requests, std::string name = "memory",
                  std::string format = "memory");

@@ -59,7 +59,7 @@ TEST(ReleasedNvmeNames, Replay) {
   ReplayOutcome outcome;
   outcome.wear = DriveWear{{}, health_after_writing(1_GiB), health_after_writing(1000_GiB)};
   expect_nvme_fields(
-      replay_json({}, outcome),
+      replay_json({}, {}, outcome),
       {"model", "serial", "host_bytes_written", "media_bytes_written", "write_amplification",
        "percentage_used", "available_spare_percent", "media_errors", "temperature_celsius"});
 }

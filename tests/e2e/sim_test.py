@@ -67,6 +67,24 @@ class SimTest(Case):
         [record] = csv.DictReader(io.StringIO(done.stdout))
         self.assertEqual((record["read_hit_ratio"], record["epbpd"]), ("0.5", ""))
 
+    def test_every_command_says_what_it_understood(self):
+        self.path("log").write_text("0\t0.5\t0.1\t0\tRead\t8\t16\n1\t2.5\t0.1\t0\tWrite\t64\t2\n")
+        understood = {"format": "diskmon", "columns": "-,time_s,-,device,op,sector,sectors",
+                      "offset_unit_bytes": 512, "size_unit_bytes": 512, "time_unit_seconds": 1,
+                      "seconds": 2, "requests": 2, "reads": 1, "writes": 1, "discards": 0,
+                      "block_reads": 2, "block_writes": 1, "read_bytes": 8192, "written_bytes": 1024,
+                      "largest_request_bytes": 8192, "devices": 1, "address_space_bytes": 36864}
+        for command, part in (
+                (("sim", "log", "--cache-size", "8MiB", *SMALL), lambda rows: rows[0]["trace"]),
+                (("replay", "log", "--target", "disk", "--overwrite"), lambda json: json["trace"]),
+                (("plan", "log"), lambda json: json["traces"][0]),
+                (("plan", "damage", "log", "--cache-size", "8KiB"), lambda json: json["traces"][0])):
+            with self.subTest(command):
+                self.assertEqual(part(self.tenure_json(*command)), understood)
+                self.assertRegex(self.tenure(*command).stdout,
+                                 r"^log: diskmon, 2 requests .*\n.*\n.*offsets in 512-byte sectors.*"
+                                 r"times in s\n.*8 KiB read, 1 KiB written")
+
     def test_only_a_terminal_gets_a_progress_bar(self):
         arguments = ("sim", ZIPF, "--cache-size", "8MiB", *SMALL)
         self.assertEqual(self.tenure(*arguments).stderr, "")

@@ -30,7 +30,7 @@ void check_accepted_trace(const Trace& trace) {
   TENURE_CHECK(requests == summary.requests);
 }
 
-/// A last byte from 16 to 29 picks a format to force. Any other leaves it to detection.
+/// A last byte from 16 to 31 picks a format to force. Any other leaves it to detection.
 std::optional<Trace> parse_fuzz_input(std::string input) {
   const auto formats = trace_format_names();
   const size_t choice = input.empty() ? formats.size() : static_cast<uint8_t>(input.back()) ^ 16U;

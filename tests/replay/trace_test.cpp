@@ -15,6 +15,7 @@
 #include "base/result.h"
 #include "replay/trace/formats.h"
 #include "replay/trace/generator.h"
+#include "tests/replay/trace_support.h"
 
 namespace tenure {
 namespace {
@@ -23,31 +24,6 @@ using namespace std::chrono_literals;
 using testing::AllOf;
 using testing::HasSubstr;
 using testing::ThrowsMessage;
-using Requests = std::vector<TraceRequest>;
-
-Requests requests_of(const Trace& trace) {
-  Requests requests;
-  const std::unique_ptr<TraceSource> source = trace.read();
-  for (TraceRequest request; source->next(request);) requests.push_back(request);
-  return requests;
-}
-
-Trace parse_text(const std::string& text, const TraceOptions& options = {}) {
-  return parse_trace(store_bytes("sample", text), options);
-}
-
-std::string replace_all(std::string text, const std::string& from, const std::string& to) {
-  for (size_t at = 0; (at = text.find(from, at)) != std::string::npos; at += to.size()) {
-    text.replace(at, from.size(), to);
-  }
-  return text;
-}
-
-std::string as_utf16(const std::string& text, bool big_endian) {
-  std::string wide;
-  for (const char c : text) wide += big_endian ? std::string{'\0', c} : std::string{c, '\0'};
-  return wide;
-}
 
 std::string compress_text(const std::string& text, int filter) {
   std::string packed(text.size() + 4096, '\0');
@@ -111,10 +87,6 @@ TEST(PublicTraces, GiveTheirPublishedCountsWithNoFormatNamed) {
   }
 }
 
-// A read of 8 KiB at 4 KiB, and two seconds later a write of 1 KiB at 1 MiB.
-const Requests kTwoRequests = {{0s, {Offset{4096}, 8_KiB}, 0, TraceOp::kRead},
-                               {2s, {Offset{1 << 20}, 1_KiB}, 0, TraceOp::kWrite}};
-
 const std::multimap<std::string, std::string> kTwoRequestsAsText = {
     {"msr",
      "128166385290000000,web,0,Read,4096,8192,10\n128166385310000000,web,0,Write,1048576,1024,9\n"},
@@ -123,6 +95,16 @@ const std::multimap<std::string, std::string> kTwoRequestsAsText = {
     {"cloudphysics", "1,5633898000000,88,8192,8\n1,5633900000000,8a,1024,2048\n"},
     {"disksim", "1.500 0 8 16 1\n2001.500 0 2048 2 0\n"},
     {"disksim", "0 3 8 16 1\n2000000000 3 2048 2 0\n"},
+    {"disksim", "1.5,0,8,16,1\n2001.5,0,2048,2,0\n"},
+    {"diskmon",
+     "0\t0.500000\t0.00020000\t0\tRead\t8\t16\t\n1\t2.500000\t0.00000000\t0\tWrite\t2048\t2\t\n"},
+    {"diskmon",
+     "#\tTime\tDuration "
+     "(s)\tDisk\tRequest\tSector\tLength\n7\t0,5\t0,0002\t1\tRead\t8\t16\n8\t2,"
+     "5\t0\t1\tWrite\t2048\t2\n"},
+    {"wpa",
+     "IO Type;Init Time (s);Size (B);Min Offset;Max "
+     "Offset;Disk\nRead;0,5000;8.192;0x1000;0x2FFF;0\nWrite;2,5000;1.024;0x100000;0x1003FF;0\n"},
     {"tencent", "1538323200,8,16,0,1058\n1538323202,2048,2,1,1058\n"},
     {"systor",
      "Timestamp,Response,IOType,LUN,Offset,Size\n1456095145.25,0.01,R,0,4096,8192\n"

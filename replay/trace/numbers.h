@@ -1,0 +1,48 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "base/units.h"
+
+// Numbers and times as traces spell them.
+
+namespace tenure {
+
+std::optional<uint64_t> to_whole_number(std::string_view text, int base = 10);
+/// The same, but also with an exponent if no digits are missing.
+std::optional<uint64_t> to_count(std::string_view text, int base = 10);
+/// Throws BadRow, calling the field `what`.
+uint64_t whole_field(std::string_view text, std::string_view what, int base = 10);
+
+/// "1.5" as 1536, for the unit 1024.
+std::optional<uint64_t> to_scaled_number(std::string_view text, uint64_t unit);
+
+/// "1.234,5" as "1234,5", for the mark '.'. Spaces of all kinds and apostrophes are marks too,
+/// even where `mark` is 0. Nothing unless the digits are in groups of three, or as India has them.
+std::optional<std::string> without_thousands(std::string_view text, char mark);
+
+/// A count of `unit`, perhaps with a fraction; an ISO 8601 date and time; or a time of day. Only
+/// differences between results mean anything: MSR's clock is beyond a Duration's range, and wraps.
+std::optional<Duration> to_timestamp(std::string_view text, Duration unit);
+Duration time_field(std::string_view text, Duration unit);
+Duration scale_time(uint64_t count, Duration unit);
+
+/// Reads the numbers of one file, in the file's order. Throws BadRow.
+class NumberReader {
+ public:
+  /// `thousands_mark` is a point or a comma, or 0 if it is not known to be either.
+  explicit NumberReader(char thousands_mark) : mark_(thousands_mark) {}
+
+  [[nodiscard]] uint64_t whole(std::string_view text, std::string_view what) const;
+  /// Times of day go on rising after midnight.
+  Duration time(std::string_view text, Duration unit);
+
+ private:
+  char mark_;
+  Duration last_clock_{0};
+};
+
+}  // namespace tenure
