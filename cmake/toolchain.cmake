@@ -21,6 +21,9 @@ if(TENURE_SANITIZE)
   add_link_options(-fsanitize=${TENURE_SANITIZE})
 endif()
 
+# Symbols are bound at the start, so that their tables can be read-only.
+add_link_options(LINKER:-z,relro,-z,now)
+
 find_program(CCACHE ccache)
 if(CCACHE)
   set(CMAKE_CXX_COMPILER_LAUNCHER ${CCACHE})

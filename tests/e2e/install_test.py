@@ -1,4 +1,4 @@
-"""What `cmake --install` and the .deb put on a machine works from there."""
+"""What `cmake --install` and the packages put on a machine works from there."""
 
 import re
 import subprocess
@@ -18,6 +18,19 @@ def output(*command, **options):
 
 def files_below(folder):
     return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_serves_a_disk(test, tenure):
+    folder = Path(test.enterContext(tempfile.TemporaryDirectory()))
+    script = """
+        head -c 8M /dev/urandom >disk
+        "$0" format --cache ssd --size 64MiB
+        "$0" serve --cache ssd --backing disk --nbd unix:nbd --state-dir state &
+        trap 'kill $!; wait' EXIT
+        until [ -S nbd ]; do kill -0 $!; sleep 0.1; done
+        nbdcopy 'nbd+unix:///?socket=nbd' copy"""
+    output("bash", "-ec", script, tenure, cwd=folder)
+    test.assertEqual((folder / "copy").read_bytes(), (folder / "disk").read_bytes())
 
 
 class Installed(unittest.TestCase):
@@ -60,22 +73,55 @@ class Installed(unittest.TestCase):
         unit.write_text(text.replace("ExecStart=tenure", f"ExecStart={self.tenure}"))
         self.assertNotIn("tenure", output("systemd-analyze", "verify", "--man=no", unit))
 
-    def test_deb_has_the_same_files_and_serves_a_disk(self):
-        output("cpack", "-B", self.scratch / "package", cwd=BUILD_DIR)
-        deb = next(self.scratch.glob("package/*.deb"))
-        self.assertIn("liburing2", output("dpkg-deb", "--field", deb, "Depends"))
-        output("dpkg-deb", "--extract", deb, self.scratch / "root")
-        self.assertEqual(files_below(self.scratch / "root/usr"), files_below(self.prefix))
+    def test_it_serves_a_disk(self):
+        assert_serves_a_disk(self, self.tenure)
 
-        script = """
-            head -c 8M /dev/urandom >disk
-            "$0" format --cache ssd --size 64MiB
-            "$0" serve --cache ssd --backing disk --nbd unix:nbd --state-dir state &
-            trap 'kill $!; wait' EXIT
-            until [ -S nbd ]; do kill -0 $!; sleep 0.1; done
-            nbdcopy 'nbd+unix:///?socket=nbd' copy"""
-        output("bash", "-ec", script, self.scratch / "root/usr/bin/tenure", cwd=self.scratch)
-        self.assertEqual((self.scratch / "copy").read_bytes(), (self.scratch / "disk").read_bytes())
+    def test_the_manuals_links_lead_to_installed_files(self):
+        pages = list((self.prefix / "share/doc/tenure").rglob("*.md"))
+        links = [(page, link) for page in pages
+                 for link in re.findall(r"\]\((?!\w+:)([^)#]+)", page.read_text())]
+        self.assertGreater(len(links), 50)
+        self.assertEqual([f"{page.name}: {link}" for page, link in links
+                          if not (page.parent / link).exists()], [])
+
+
+class Packages(unittest.TestCase):
+    @classmethod
+    def setUpClass(cls):
+        cls.scratch = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
+        output("cpack", "-B", cls.scratch / "package", cwd=BUILD_DIR, umask=0o077)
+        cls.debs = {deb.name.split("_")[0]: deb for deb in cls.scratch.glob("package/*.deb")}
+        for name, deb in cls.debs.items():
+            output("dpkg-deb", "--extract", deb, cls.scratch / name)
+
+    def depends(self, name):
+        return output("dpkg-deb", "--field", self.debs[name], "Depends")
+
+    def test_together_they_have_what_cmake_installs(self):
+        output("cmake", "--install", BUILD_DIR, "--prefix", self.scratch / "prefix")
+        packed = [str(file).removesuffix(".gz") for name in self.debs
+                  for file in files_below(self.scratch / name / "usr")]
+        self.assertCountEqual(packed, [*map(str, files_below(self.scratch / "prefix")),
+                                       *(f"share/doc/{name}/changelog" for name in self.debs)])
+
+    def test_the_main_one_serves_a_disk_by_itself(self):
+        self.assertIn("liburing2", self.depends("tenure"))
+        self.assertNotRegex(self.depends("tenure"), "rbd|rados|ceph")
+        assert_serves_a_disk(self, self.scratch / "tenure/usr/bin/tenure")
+
+    @unittest.skipUnless((BUILD_DIR / "tenure-rbd.so").exists(), "built without librbd-dev")
+    def test_the_plug_in_has_one_of_its_own(self):
+        version = output("dpkg-deb", "--field", self.debs["tenure"], "Version").strip()
+        self.assertIn(f"tenure (= {version})", self.depends("tenure-rbd"))
+        self.assertIn("librbd1", self.depends("tenure-rbd"))
+        self.assertTrue((self.scratch / "tenure-rbd/usr/lib/tenure/tenure-rbd.so").is_file())
+
+    def test_lintian_misses_only_the_licence(self):
+        """Tenure's owner has yet to choose one."""
+        report = output("lintian", "--allow-root", "--no-cfg", "--no-override", "--fail-on", "none",
+                        *self.debs.values())
+        self.assertCountEqual(re.findall(r"(?m)^[EW]: .*", report),
+                              [f"E: {name}: no-copyright-file" for name in self.debs])
 
 
 if __name__ == "__main__":
