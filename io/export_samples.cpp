@@ -9,17 +9,9 @@
 #include "base/random.h"
 
 namespace tenure {
-namespace {
-
-bool changes_export(const NbdOperation& operation) {
-  return operation.kind != NbdOperation::Kind::kRead &&
-         operation.kind != NbdOperation::Kind::kFlush;
-}
-
-}  // namespace
 
 ExportSamples::Ticket ExportSamples::begin(const NbdOperation& operation) {
-  if (changes_export(operation)) {
+  if (operation.changes()) {
     ++changes_begun_;
     forget(operation.extent);
   }
@@ -28,7 +20,7 @@ ExportSamples::Ticket ExportSamples::begin(const NbdOperation& operation) {
 
 void ExportSamples::end(const NbdOperation& operation, Ticket ticket, bool succeeded, bool caches) {
   using Kind = NbdOperation::Kind;
-  if (changes_export(operation)) {
+  if (operation.changes()) {
     ++changes_ended_;
     if (!caches) changes_flushed_ = changes_ended_;
     forget(operation.extent);
@@ -71,11 +63,13 @@ void ExportSamples::remember(const NbdOperation& operation, uint64_t needs_flush
 }
 
 Task<Status> ExportSamples::check(NbdLink& link, bool grown) {
-  AlignedBuffer buffer(kBlockSize);
+  const Bytes block = link.traits().block_size;
+  AlignedBuffer buffer(std::max(block, 4_KiB).count);
   bool proven = !grown;
   for (const Sample sample : samples_) {
     if (sample.extent.length == 0_B) continue;
-    const NbdOperation read{NbdOperation::Kind::kRead, sample.extent, buffer.span().data()};
+    const Extent extent{sample.extent.offset, std::max(sample.extent.length, block)};
+    const NbdOperation read{NbdOperation::Kind::kRead, extent, buffer.span().data()};
     const int error = co_await link.perform(read);
     if (error != 0) co_return Status::from_errno(error, "it cannot be read");
     if (content_hash(buffer.span().first(sample.extent.length.count)) != sample.checksum) {

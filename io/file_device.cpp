@@ -14,6 +14,7 @@
 
 #include <unistd.h>
 #include "base/log.h"
+#include "io/allocation.h"
 #include "io/device_support.h"
 #include "io/write_mark.h"
 
@@ -23,6 +24,7 @@ namespace {
 constexpr size_t kLargestTransfer = (1_GiB).count;
 constexpr uint32_t kMostThreads = 8;  // Of the loop's pool, which all devices share.
 constexpr Bytes kAmpleSpace = 256_MiB;
+constexpr size_t kMostSeeks = 128;  // For one question about holes.
 constexpr int kPunchHole = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
 constexpr int kZeroRange = FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE;
 
@@ -154,6 +156,31 @@ Task<Status> FileDevice::write_zeroes(Extent extent, bool may_unmap) {
   const int error = co_await on_thread(work);
   if (means_unsupported(error)) co_return co_await write_zero_bytes(*this, extent);
   co_return error == 0 ? Status() : device_error(error, "zero", *this, extent);
+}
+
+int FileDevice::find_holes(Extent extent, AllocationMap& map) const {
+  Offset at = extent.offset;
+  for (size_t seeks = 0; at < extent.end() && seeks < kMostSeeks; ++seeks) {
+    const bool in_hole = seeks % 2 == 0;
+    off_t found = lseek(fd(), static_cast<off_t>(at.value), in_hole ? SEEK_DATA : SEEK_HOLE);
+    // No more data. What somebody has cut off the file does not read as zeroes, so it is no hole.
+    if (found < 0 && errno == ENXIO && in_hole) found = lseek(fd(), 0, SEEK_END);
+    if (found < 0) return errno;
+    const Offset end = std::clamp(Offset{static_cast<uint64_t>(found)}, at, extent.end());
+    append_run(map, {end - at, in_hole, in_hole});
+    at = end;
+  }
+  return 0;
+}
+
+Task<Result<AllocationMap>> FileDevice::allocation(Extent extent) {
+  if (!within(*this, extent)) co_return device_error(EINVAL, "map", *this, extent);
+  AllocationMap map;
+  auto work = [this, extent, &map] { return find_holes(extent, map); };
+  // What was found before a failure holds, and to call the rest data is always right.
+  if (!is_block_) co_await on_thread(work);
+  if (map.empty()) append_run(map, {extent.length});
+  co_return in_units(map, info_.sector_size, extent.length);
 }
 
 uint64_t FileDevice::change_stamp() const {

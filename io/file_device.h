@@ -23,6 +23,7 @@ class FileDevice : public Device {
   Task<Status> flush() override;
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
+  Task<Result<std::vector<Allocation>>> allocation(Extent extent) override;
   /// Blocks while it makes the stamp durable, so it is for starts and stops.
   [[nodiscard]] uint64_t change_stamp() const override;
   Task<std::optional<WriteMark>> write_mark() override;
@@ -34,11 +35,12 @@ class FileDevice : public Device {
 
  private:
   Task<Status> transfer(Syscall call);
-  /// These give 0 or an errno value. The last two block, and are for on_thread().
+  /// These give 0 or an errno value. The last three block, and are for on_thread().
   template <typename Work>
   Task<int> on_thread(Work work);
   [[nodiscard]] int allocate(int mode, Extent extent) const;
   [[nodiscard]] int discard_now(Extent extent) const;
+  [[nodiscard]] int find_holes(Extent extent, std::vector<Allocation>& map) const;
 
   EventLoop& home_;
   Claim claim_;

@@ -38,6 +38,14 @@ Task<Status> MeteredDevice::write_zeroes(Extent extent, bool may_unmap) {
   return occupy(disk_.write_zeroes(extent, may_unmap));
 }
 
+Task<Result<std::vector<Allocation>>> MeteredDevice::allocation(Extent extent) {
+  if (!learner_) co_return co_await disk_.allocation(extent);
+  const CostLearner::Ticket ticket = learner_->begin_other(loop_.now());
+  Result<std::vector<Allocation>> map = co_await disk_.allocation(extent);
+  learner_->end(loop_.now(), ticket, map.ok());
+  co_return map;
+}
+
 Task<Status> MeteredDevice::transfer(Direction direction, Extent extent, Task<Status> request) {
   meter_.add(direction, extent, cost());
   head_.store(meter_.head(), std::memory_order_relaxed);

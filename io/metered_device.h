@@ -31,6 +31,7 @@ class MeteredDevice final : public Device {
   Task<Status> flush() override;
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
+  Task<Result<std::vector<Allocation>>> allocation(Extent extent) override;
   [[nodiscard]] uint64_t change_stamp() const override { return disk_.change_stamp(); }
   Task<std::optional<WriteMark>> write_mark() override { return disk_.write_mark(); }
 

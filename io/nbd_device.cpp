@@ -7,15 +7,30 @@
 
 #include "base/log.h"
 #include "base/text.h"
+#include "io/allocation.h"
 #include "io/device_support.h"
 #include "io/identity.h"
+#include "io/large_block_device.h"
 
 namespace tenure {
 namespace {
 
 constexpr Duration kConnectTimeout = std::chrono::seconds(10);
 constexpr Duration kReconnectPause = std::chrono::milliseconds(100);
-constexpr Bytes kLargestRange = 1_GiB;
+
+void warn_of_limits(const std::string& uri, const NbdTraits& traits) {
+  if (traits.size != traits.stated_size) {
+    log_warning("the last {} of {} are not a whole block of {}, and are left alone",
+                format_bytes(traits.stated_size - traits.size), uri,
+                format_bytes(traits.block_size));
+  }
+  if (traits.read_only || traits.can_flush) return;
+  if (traits.can_fua) return log_info("{} offers no flush, so each write to it carries FUA", uri);
+  log_warning(
+      "{} offers neither flush nor FUA; a write is only as safe from a power cut as the "
+      "server makes it before it answers",
+      uri);
+}
 
 }  // namespace
 
@@ -24,23 +39,23 @@ NbdDevice::NbdDevice(EventLoop& loop, const std::string& uri, const OpenOptions&
       reconnect_wait_(options.reconnect_wait),
       link_(NbdLink::connect(loop, uri, kConnectTimeout).or_throw()),
       traits_(link_->traits()),
+      writes_(options.access != DeviceAccess::kReadOnly && !traits_.read_only),
       info_{.name = uri,
             .identity = bounded_identity(uri),
             .size = traits_.size,
-            .sector_size = traits_.sector_size,
+            .sector_size = traits_.block_size,
             .rotational = traits_.rotational,
             .identity_is_hint = true,
-            .geometry = {traits_.sector_size, traits_.preferred_size, traits_.preferred_size}},
+            .geometry = {std::min(traits_.block_size, 4_KiB), traits_.preferred_size,
+                         traits_.preferred_size}},
       attempt_ended_(loop) {
-  if (traits_.sector_size.count > kBlockSize) {
-    throw Failure(fmt::format("{} takes no request under {}; Tenure needs 4 KiB or less", uri,
-                              format_bytes(traits_.sector_size)));
-  }
   if (traits_.read_only && options.access == DeviceAccess::kExclusive) {
-    throw Failure(uri + " is read-only; export it writable");
+    throw Failure(
+        uri + " is read-only; export it writable, or serve it with --volume NAME.read-only=true");
   }
-  owner_.take_for_export(uri, link_->socket(), traits_.size, options);
+  owner_.take_for_export(uri, link_->socket(), traits_.stated_size, options);
   options.adjust(info_);
+  if (options.access == DeviceAccess::kExclusive) warn_of_limits(uri, traits_);
 }
 
 Task<Status> NbdDevice::read(Offset offset, std::span<std::byte> data) {
@@ -54,21 +69,27 @@ Task<Status> NbdDevice::write(Offset offset, std::span<const std::byte> data) {
 }
 
 Task<Status> NbdDevice::discard(Extent extent) {
-  if (!traits_.can_trim) co_return Status();
-  const NbdOperation trim{.kind = NbdOperation::Kind::kTrim, .extent = extent};
-  const Status status = co_await perform("discard", trim);
-  co_return status.code() == ENOTSUP ? Status() : status;
+  return perform("discard", {.kind = NbdOperation::Kind::kTrim, .extent = extent});
 }
 
 Task<Status> NbdDevice::write_zeroes(Extent extent, bool may_unmap) {
-  if (!traits_.can_zero) return write_zero_bytes(*this, extent);
   const auto kind = may_unmap ? NbdOperation::Kind::kZero : NbdOperation::Kind::kZeroInPlace;
   return perform("zero", {.kind = kind, .extent = extent});
 }
 
+Task<Result<AllocationMap>> NbdDevice::allocation(Extent extent) {
+  AllocationMap map;
+  const NbdOperation question{.kind = NbdOperation::Kind::kMap, .extent = extent, .map = &map};
+  const Status status = co_await perform("map", question);
+  if (is_unreachable(status)) co_return status;
+  // Where a server does not say, the data may still be readable.
+  if (!status.ok() || map.empty()) map.assign(1, {extent.length});
+  co_return in_units(map, info_.sector_size, extent.length);
+}
+
 Task<Status> NbdDevice::flush() {
-  // A server that offers no flush says by this that it has no volatile cache.
-  if (!traits_.can_flush) co_return Status();
+  // With no flush on offer, each change was made as durable as the server can make it.
+  if (!traits_.can_flush && losses_ == reported_losses_) co_return Status();
   const uint64_t covered = changes_;
   const uint64_t known_losses = reported_losses_;
   const NbdOperation operation{.kind = NbdOperation::Kind::kFlush};
@@ -87,19 +108,11 @@ Task<Status> NbdDevice::flush() {
 Task<Status> NbdDevice::perform(const char* verb, NbdOperation operation) {
   const Extent whole = operation.extent;
   if (!within(*this, whole)) co_return device_error(EINVAL, verb, *this, whole);
-  const Bytes limit = operation.data != nullptr ? traits_.max_payload : kLargestRange;
-  for (Offset at = whole.offset; at < whole.end(); at += operation.extent.length) {
-    operation.extent = {.offset = at, .length = std::min(limit, whole.end() - at)};
-    const int error = co_await perform_with_retries(operation);
-    if (error != 0) co_return device_error(error, verb, *this, whole);
-    if (operation.data != nullptr) operation.data += operation.extent.length.count;
-  }
-  co_return Status();
+  const int error = co_await perform_with_retries(operation);
+  co_return error == 0 ? Status() : device_error(error, verb, *this, whole);
 }
 
 Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
-  const bool changes =
-      operation.kind != NbdOperation::Kind::kRead && operation.kind != NbdOperation::Kind::kFlush;
   Instant deadline = Instant::max();
   do {
     if (!link_ && !hung_up_) co_await reconnect();
@@ -111,7 +124,7 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
       // Repeat the request if its connection has broken, even after a reply. That connection's
       // unflushed writes may have been counted as lost already, without this one.
       if (!link->broken()) {
-        if (error == 0 && changes) ++changes_;
+        if (error == 0 && operation.changes()) ++changes_;
         co_return error;
       }
       if (link_ == link && !hung_up_) drop_link();
@@ -123,7 +136,7 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
 }
 
 Result<Bytes> NbdDevice::remeasure() {
-  if (link_) info_.size = traits_.size = link_->traits().size;
+  info_.size = traits_.size - traits_.size % info_.sector_size;
   return info_.size;
 }
 
@@ -157,6 +170,7 @@ Task<> NbdDevice::reconnect() {
   if (link.ok()) status = co_await check_same_export(**link);
   if (status.ok()) {
     link_ = *link;
+    traits_ = link_->traits();
     log_info("reconnected to {}", info_.name);
   } else if (std::exchange(outage_reason_, status.message()) != status.message()) {
     log_warning("{}", outage_reason_);
@@ -166,17 +180,34 @@ Task<> NbdDevice::reconnect() {
   attempt_ended_.notify_all();
 }
 
+std::string NbdDevice::objection_to(const NbdTraits& found) const {
+  if (found.block_size > info_.sector_size) {
+    return fmt::format("it now takes no request under {}, which needs a restart of Tenure",
+                       format_bytes(found.block_size));
+  }
+  if (found.size < info_.size) return "it is smaller";
+  if (!writes_) return "";
+  if (found.read_only) return "it is now read-only";
+  if ((traits_.can_flush || traits_.can_fua) && !found.can_flush && !found.can_fua)
+    return "it now offers neither flush nor FUA";
+  return "";
+}
+
 Task<Status> NbdDevice::check_same_export(NbdLink& link) {
-  const NbdTraits& found = link.traits();
-  const bool same = found.size >= traits_.size && found.sector_size <= traits_.sector_size &&
-                    found.max_payload >= traits_.max_payload &&
-                    found.read_only == traits_.read_only && found.can_flush == traits_.can_flush &&
-                    found.can_trim == traits_.can_trim && found.can_zero == traits_.can_zero;
-  Status status(ENXIO, "smaller or with other features");
-  if (same) status = co_await samples_.check(link, found.size > traits_.size);
+  const std::string objection = objection_to(link.traits());
+  const bool grown = link.traits().size >= info_.size + info_.sector_size;
+  Status status(ENXIO, objection);
+  if (objection.empty()) status = co_await samples_.check(link, grown);
   if (status.ok()) co_return status;
   co_return Status(ENXIO,
                    fmt::format("{} is back, but {}; not using it", info_.name, status.message()));
+}
+
+std::unique_ptr<Device> open_nbd_device(EventLoop& loop, const std::string& uri,
+                                        const OpenOptions& options) {
+  auto device = std::make_unique<NbdDevice>(loop, uri, options);
+  if (device->info().sector_size <= 4_KiB) return device;
+  return std::make_unique<LargeBlockDevice>(loop, std::move(device));
 }
 
 }  // namespace tenure

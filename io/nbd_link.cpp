@@ -9,18 +9,47 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "base/large_array.h"
+#include "io/allocation.h"
 #include "io/socket_options.h"
 
 namespace tenure {
 namespace {
 
 constexpr Bytes kDefaultMaxPayload = 32_MiB;
+constexpr Bytes kLongestNbdRange = 1_GiB;
+constexpr size_t kErasuresInFlight = 8;
+constexpr size_t kMostRunsTaken = 1024;
 
 Status connect_error(const std::string& uri) {
-  const char* const reason = nbd_get_error();
-  return {nbd_get_errno() != 0 ? nbd_get_errno() : EIO,
-          fmt::format("cannot connect to {}: {}", uri,
-                      reason != nullptr ? reason : "the server closed the connection")};
+  const int code = nbd_get_errno() != 0 ? nbd_get_errno() : EIO;
+  const std::string_view reason =
+      nbd_get_error() != nullptr ? nbd_get_error() : "the server closed the connection";
+  const auto mentions = [reason](std::string_view word) {
+    return reason.find(word) != std::string_view::npos;
+  };
+  const char* fix = nullptr;
+  if (mentions("requires TLS")) {
+    fix = "begin the URI with nbds, and add tls-certificates=DIR or tls-psk-file=FILE to it";
+  } else if (mentions("refused TLS")) {
+    fix = "turn TLS on in the server, or begin the URI with nbd";
+  } else if (mentions("gnutls") || mentions("certificate") || mentions("psk") ||
+             mentions(" open: ")) {
+    fix = "check the URI's host, user and tls-certificates or tls-psk-file against the server's";
+  }
+  if (fix == nullptr) return {code, fmt::format("cannot connect to {}: {}", uri, reason)};
+  return {code, fmt::format("cannot agree on TLS with {}: {}; {}", uri, reason, fix)};
+}
+
+int take_runs(void* map, const char* context, uint64_t /*offset*/, uint32_t* entries, size_t count,
+              int* /*error*/) {
+  auto& runs = *static_cast<AllocationMap*>(map);
+  if (std::string_view(context) != LIBNBD_CONTEXT_BASE_ALLOCATION || !runs.empty()) return 0;
+  for (size_t i = 0; i + 1 < count && runs.size() < kMostRunsTaken; i += 2) {
+    append_run(runs, {Bytes{entries[i]}, (entries[i + 1] & LIBNBD_STATE_HOLE) != 0,
+                      (entries[i + 1] & LIBNBD_STATE_ZERO) != 0});
+  }
+  return 0;
 }
 
 /// The end of the stream and an error count as input.
@@ -33,20 +62,26 @@ NbdTraits traits_of(nbd_handle* handle) {
   const auto block_size = [handle](int which) {
     return Bytes{static_cast<uint64_t>(std::max<int64_t>(nbd_get_block_size(handle, which), 0))};
   };
-  const Bytes minimum = block_size(LIBNBD_SIZE_MINIMUM);
-  const Bytes sector = minimum.count <= kSectorSize ? 512_B : std::max(minimum, 4_KiB);
+  const Bytes minimum = std::max(block_size(LIBNBD_SIZE_MINIMUM), 512_B);
+  const Bytes block = minimum == 512_B ? minimum : std::max(minimum, 4_KiB);
   const Bytes stated = block_size(LIBNBD_SIZE_MAXIMUM);
-  const Bytes payload = stated == 0_B ? kDefaultMaxPayload : std::min(stated, kDefaultMaxPayload);
+  // A server may refuse a trim or a zeroing beyond its maximum, although they have no payload.
+  const Bytes longest = stated == 0_B ? kDefaultMaxPayload : std::min(stated, kLongestNbdRange);
+  const Bytes range = std::max(minimum, longest - longest % minimum);
   const Bytes size{static_cast<uint64_t>(std::max<int64_t>(nbd_get_size(handle), 0))};
-  return {.size = size - size % sector,
-          .sector_size = sector,
-          .max_payload = std::max(sector, payload - payload % sector),
+  return {.stated_size = size,
+          .size = size - size % block,
+          .block_size = block,
+          .max_payload = std::min(range, kDefaultMaxPayload),
+          .max_range = range,
+          .preferred_size = std::max({block_size(LIBNBD_SIZE_PREFERRED), block, 4_KiB}),
           .read_only = nbd_is_read_only(handle) == 1,
           .rotational = nbd_is_rotational(handle) == 1,
           .can_flush = nbd_can_flush(handle) == 1,
+          .can_fua = nbd_can_fua(handle) == 1,
           .can_trim = nbd_can_trim(handle) == 1,
           .can_zero = nbd_can_zero(handle) == 1,
-          .preferred_size = std::max(block_size(LIBNBD_SIZE_PREFERRED), 4_KiB)};
+          .can_map = nbd_can_meta_context(handle, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1};
 }
 
 }  // namespace
@@ -70,6 +105,7 @@ Result<std::shared_ptr<NbdLink>> NbdLink::connect(EventLoop& loop, const std::st
   Handle handle(nbd_create(), nbd_close);
   // The operator wrote the URI, so it may name a key file.
   if (!handle || nbd_set_uri_allow_local_file(handle.get(), true) != 0 ||
+      nbd_add_meta_context(handle.get(), LIBNBD_CONTEXT_BASE_ALLOCATION) != 0 ||
       nbd_aio_connect_uri(handle.get(), uri.c_str()) != 0) {
     return connect_error(uri);
   }
@@ -106,24 +142,96 @@ bool NbdLink::submit(const NbdOperation& operation, Pending& pending) {
   nbd_handle* const nbd = handle_.get();
   const uint64_t offset = operation.extent.offset.value;
   const uint64_t length = operation.extent.length.count;
+  const uint32_t fua = traits_.can_fua && !traits_.can_flush ? LIBNBD_CMD_FLAG_FUA : 0;
+  const nbd_extent_callback runs{.callback = take_runs, .user_data = operation.map};
   switch (operation.kind) {
+    case NbdOperation::Kind::kMap:
+      return nbd_aio_block_status(nbd, length, offset, runs, done, 0) >= 0;
     case NbdOperation::Kind::kRead:
       return nbd_aio_pread(nbd, operation.data, length, offset, done, 0) >= 0;
     case NbdOperation::Kind::kWrite:
-      return nbd_aio_pwrite(nbd, operation.data, length, offset, done, 0) >= 0;
+      return nbd_aio_pwrite(nbd, operation.data, length, offset, done, fua) >= 0;
     case NbdOperation::Kind::kFlush:
       return nbd_aio_flush(nbd, done, 0) >= 0;
     case NbdOperation::Kind::kTrim:
-      return nbd_aio_trim(nbd, length, offset, done, 0) >= 0;
+      return nbd_aio_trim(nbd, length, offset, done, fua) >= 0;
     case NbdOperation::Kind::kZero:
-      return nbd_aio_zero(nbd, length, offset, done, 0) >= 0;
+      return nbd_aio_zero(nbd, length, offset, done, fua) >= 0;
     case NbdOperation::Kind::kZeroInPlace:
-      return nbd_aio_zero(nbd, length, offset, done, LIBNBD_CMD_FLAG_NO_HOLE) >= 0;
+      return nbd_aio_zero(nbd, length, offset, done, fua | LIBNBD_CMD_FLAG_NO_HOLE) >= 0;
   }
   return false;
 }
 
 Task<int> NbdLink::perform(NbdOperation operation) {
+  if (operation.kind == NbdOperation::Kind::kMap) return map(operation);
+  if (operation.kind == NbdOperation::Kind::kFlush) return request(operation);
+  return operation.data != nullptr ? transfer(operation) : erase(operation);
+}
+
+Task<int> NbdLink::transfer(NbdOperation whole) {
+  NbdOperation piece = whole;
+  for (Offset at = whole.extent.offset; at < whole.extent.end(); at = piece.extent.end()) {
+    piece.extent = {at, std::min(traits_.max_payload, whole.extent.end() - at)};
+    piece.data = whole.data + (at - whole.extent.offset).count;
+    const int error = co_await request(piece);
+    if (error != 0) co_return error;
+  }
+  co_return 0;
+}
+
+Task<int> NbdLink::erase(NbdOperation whole) {
+  const bool trims = whole.kind == NbdOperation::Kind::kTrim;
+  int error = (trims ? traits_.can_trim : traits_.can_zero) ? 0 : ENOTSUP;
+  TaskGroup pieces(loop_);
+  NbdOperation piece = whole;
+  for (Offset at = whole.extent.offset; at < whole.extent.end() && error == 0;
+       at = piece.extent.end()) {
+    piece.extent = {at, std::min(traits_.max_range, whole.extent.end() - at)};
+    pieces.spawn(erase_piece(piece, error));
+    co_await pieces.wait_for_at_most(kErasuresInFlight - 1);
+  }
+  co_await pieces.wait_for_at_most(0);
+  if (error != ENOTSUP) co_return error;
+  if (trims) co_return 0;
+  co_return co_await write_zero_payloads(whole.extent);
+}
+
+Task<> NbdLink::erase_piece(NbdOperation piece, int& first_error) {
+  const int error = co_await request(piece);
+  if (first_error == 0) first_error = error;
+}
+
+Task<int> NbdLink::write_zero_payloads(Extent extent) {
+  static AlignedBuffer zeroes((1_MiB).count);  // libnbd only reads it.
+  NbdOperation piece{.kind = NbdOperation::Kind::kWrite, .data = zeroes.span().data()};
+  for (Offset at = extent.offset; at < extent.end(); at = piece.extent.end()) {
+    piece.extent = {at, std::min(Bytes{zeroes.size()}, extent.end() - at)};
+    const int error = co_await transfer(piece);
+    if (error != 0) co_return error;
+  }
+  co_return 0;
+}
+
+// Few servers hold this question to their maximum, which would make a map take very many.
+Task<int> NbdLink::map(NbdOperation operation) {
+  operation.map->clear();
+  while (traits_.can_map) {
+    const Bytes limit = maps_long_ranges_ ? 2_GiB : traits_.max_range;
+    operation.extent.length = std::min(operation.extent.length, limit);
+    const int error = co_await request(operation);
+    if (error == 0) break;
+    operation.map->clear();
+    const bool too_long = error == EOVERFLOW || error == EINVAL;
+    if (!too_long || operation.extent.length <= traits_.max_range) co_return error;
+    maps_long_ranges_ = false;
+  }
+  *operation.map = slice_of(*operation.map, {}, operation.extent.length);
+  co_return 0;
+}
+
+Task<int> NbdLink::request(NbdOperation operation) {
+  if (operation.kind == NbdOperation::Kind::kFlush && !traits_.can_flush) co_return 0;
   Pending pending{.link = *this, .completed = WaitQueue(loop_)};
   ++in_flight_;
   if (!submit(operation, pending) && !pending.error) {

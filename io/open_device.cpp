@@ -180,7 +180,7 @@ bool is_nbd_uri(std::string_view location) {
 
 std::unique_ptr<Device> open_device(EventLoop& loop, const std::string& location,
                                     const OpenOptions& options) {
-  if (is_nbd_uri(location)) return std::make_unique<NbdDevice>(loop, location, options);
+  if (is_nbd_uri(location)) return open_nbd_device(loop, location, options);
   Claim claim = Claim::take(location, options);
   const int fd = claim.file.get();
   struct stat status{};

@@ -84,6 +84,13 @@ Task<std::optional<WriteMark>> TimedDevice::write_mark() {
   co_return mark;
 }
 
+Task<Result<std::vector<Allocation>>> TimedDevice::allocation(Extent extent) {
+  std::vector<Allocation> map;
+  const Operation operation{.kind = Kind::kMap, .extent = extent, .map = &map};
+  TENURE_CO_TRY(perform(operation));
+  co_return map;
+}
+
 Task<Status> TimedDevice::in_pieces(Operation whole, Bytes piece) {
   for (Bytes done; done < whole.extent.length; done += piece) {
     Operation part = whole;
@@ -119,7 +126,7 @@ Task<Status> TimedDevice::perform(Operation operation) {
 bool TimedDevice::is_held_back(const Operation& operation) const {
   return late_ > 0 && std::ranges::any_of(flights_, [&](const Flight& flight) {
            const Operation& late = flight.operation;
-           if (!flight.late || late.kind == Kind::kRead || late.kind == Kind::kMark) return false;
+           if (!flight.late || late.only_looks() || late.kind == Kind::kMark) return false;
            return operation.concerns_all() || (late.extent.offset < operation.extent.end() &&
                                                operation.extent.offset < late.extent.end());
          });
@@ -175,6 +182,12 @@ Task<Status> TimedDevice::take_mark(Flight& flight) {
   co_return Status();
 }
 
+Task<Status> TimedDevice::take_map(Flight& flight) {
+  Result<std::vector<Allocation>> map = co_await disk_.allocation(flight.operation.extent);
+  if (map.ok()) flight.map = std::move(*map);
+  co_return map.status();
+}
+
 Task<Status> TimedDevice::pass_on(Flight& flight, std::span<std::byte> data) {
   const Operation& operation = flight.operation;
   switch (operation.kind) {
@@ -186,6 +199,8 @@ Task<Status> TimedDevice::pass_on(Flight& flight, std::span<std::byte> data) {
       return disk_.flush();
     case Kind::kMark:
       return take_mark(flight);
+    case Kind::kMap:
+      return take_map(flight);
     case Kind::kDiscard:
       return disk_.discard(operation.extent);
     default:
@@ -218,6 +233,7 @@ Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffe
       copy_bytes(buffer.span(), {operation.into, operation.extent.length.count});
     }
     if (operation.mark != nullptr) *operation.mark = flight.mark;
+    if (operation.map != nullptr) *operation.map = std::move(flight.map);
     flight.call->result = status;
     flight.call->changed.notify_one();
   }
@@ -262,8 +278,9 @@ void TimedDevice::wake_calls() {
 }
 
 std::string TimedDevice::describe(const Operation& operation) const {
-  constexpr std::array<std::string_view, 7> kNames = {
-      "read", "flush", "check for changes", "write", "discard", "zeroing", "zeroing"};
+  constexpr std::array<std::string_view, 8> kNames = {
+      "read",  "search for holes", "flush",   "check for changes",
+      "write", "discard",          "zeroing", "zeroing"};
   if (operation.concerns_all())
     return fmt::format("a {} of {}", kNames[raw(operation.kind)], info().name);
   return fmt::format("a {} of {} bytes at {} of {}", kNames[raw(operation.kind)],
@@ -286,7 +303,7 @@ void TimedDevice::complain(const Call& call) {
 
 Status TimedDevice::give_up(Call& call) {
   ++timeouts_;
-  if (hurries_ > 0 && call.operation.kind != Kind::kRead && !std::exchange(hurry_ran_out_, true))
+  if (hurries_ > 0 && !call.operation.only_looks() && !std::exchange(hurry_ran_out_, true))
     wake_calls();
   const bool behind_late = call.flight == nullptr && !silent_ && is_held_back(call.operation);
   const Instant since = silent_ ? std::min(quiet_since_, call.arrived) : call.arrived;

@@ -76,18 +76,21 @@ class TimedDevice final : public Device {
   Task<Status> flush() override;
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
+  Task<Result<std::vector<Allocation>>> allocation(Extent extent) override;
   [[nodiscard]] uint64_t change_stamp() const override { return disk_.change_stamp(); }
   Task<std::optional<WriteMark>> write_mark() override;
 
  private:
-  enum class Kind : uint8_t { kRead, kFlush, kMark, kWrite, kDiscard, kZero, kZeroAndUnmap };
+  enum class Kind : uint8_t { kRead, kMap, kFlush, kMark, kWrite, kDiscard, kZero, kZeroAndUnmap };
   struct Operation {
     Kind kind = Kind::kRead;
     Extent extent;
     std::byte* into = nullptr;
     const std::byte* from = nullptr;
     std::optional<WriteMark>* mark = nullptr;
+    std::vector<Allocation>* map = nullptr;
 
+    [[nodiscard]] bool only_looks() const { return kind <= Kind::kMap; }
     [[nodiscard]] bool changes() const { return kind >= Kind::kWrite; }
     [[nodiscard]] bool concerns_all() const { return kind == Kind::kFlush || kind == Kind::kMark; }
   };
@@ -126,6 +129,7 @@ class TimedDevice final : public Device {
     Instant advanced;  ///< In a hurry: when the disk last answered a request sent before it.
     bool late = false;
     std::optional<WriteMark> mark;
+    std::vector<Allocation> map;
   };
 
   Task<Status> in_pieces(Operation whole, Bytes piece);
@@ -135,6 +139,7 @@ class TimedDevice final : public Device {
   void send_queued(Instant now);
   Task<> fly(Call* call, Operation operation, BufferPool::Lease buffer, Instant sent);
   Task<Status> take_mark(Flight& flight);
+  Task<Status> take_map(Flight& flight);
   Task<Status> pass_on(Flight& flight, std::span<std::byte> data);
   void note_answer(const Status& status, Instant now);
   void probe();

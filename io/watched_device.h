@@ -26,6 +26,9 @@ class WatchedDevice final : public Device {
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override {
     return watch_.watch(device_.write_zeroes(extent, may_unmap));
   }
+  Task<Result<std::vector<Allocation>>> allocation(Extent extent) override {
+    return watch_.watch(device_.allocation(extent));
+  }
   [[nodiscard]] uint64_t change_stamp() const override { return device_.change_stamp(); }
   Task<std::optional<WriteMark>> write_mark() override {
     return watch_.watch(device_.write_mark());
