@@ -70,6 +70,11 @@ class Cache {
   Task<Status> discard(VolumeId id, Extent extent, Durability durability = Durability::kVolatile);
   Task<Status> write_zeroes(VolumeId id, Extent extent, bool may_unmap,
                             Durability durability = Durability::kVolatile);
+  /// Runs that follow one another from the start of `extent`: from one to `most_runs`, and perhaps
+  /// too few to cover it, since the work is bounded. They meet at multiples of 4 KiB. A hole or a
+  /// zero is the disk's, where the cache has nothing else, and no finished write has made it
+  /// untrue.
+  Task<Result<std::vector<Allocation>>> allocation(VolumeId id, Extent extent, size_t most_runs);
   /// Brings the range into the cache, as far as room and budget allow.
   Task<Status> prefetch(VolumeId id, Extent extent);
   /// Like prefetch(), but waits for room and budget, and keeps the range for `retention` from

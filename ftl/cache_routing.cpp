@@ -7,6 +7,7 @@
 
 #include "ftl/cache.h"
 #include "ftl/shards/continuity.h"
+#include "ftl/shards/joint_allocation.h"
 
 namespace tenure {
 namespace {
@@ -38,6 +39,17 @@ struct RoutedJob {
 Task<Status> give_back(Status status) { co_return status; }
 
 Status not_attached() { return {ENODEV, "the volume is not attached"}; }
+
+bool is_within(const SharedVolume& volume, Extent extent) {
+  const uint64_t size = volume.size.load(std::memory_order_acquire).count;
+  return (extent.offset.value | extent.length.count) % kSectorSize == 0 &&
+         extent.offset.value <= size && extent.length.count <= size - extent.offset.value;
+}
+
+Status not_within(Extent extent) {
+  return {EINVAL, fmt::format("{} bytes at offset {} are not whole sectors within the volume",
+                              extent.length.count, extent.offset.value)};
+}
 
 Task<Status> begin_job(Shard& shard, VolumeId id, const RoutedJob& job) {
   const Extent extent = job.extent;
@@ -122,13 +134,7 @@ Task<Status> route(ShardSet& set, VolumeId id, RoutedJob job) {
   SharedVolume* const volume = set.find(id);
   if (volume == nullptr) return give_back(not_attached());
   const Extent extent = job.extent;
-  const uint64_t size = volume->size.load(std::memory_order_acquire).count;
-  if ((extent.offset.value | extent.length.count) % kSectorSize != 0 ||
-      extent.offset.value > size || extent.length.count > size - extent.offset.value) {
-    return give_back(
-        {EINVAL, fmt::format("{} bytes at offset {} are not whole sectors within the volume",
-                             extent.length.count, extent.offset.value)});
-  }
+  if (!is_within(*volume, extent)) return give_back(not_within(extent));
   if (job.changes() && volume->read_only.load(std::memory_order_relaxed))
     return give_back({kReadOnlyVolume, "the volume is read-only"});
   observe(*volume, job);
@@ -202,6 +208,18 @@ Task<Status> Cache::write_zeroes(VolumeId id, Extent extent, bool may_unmap,
   return pass_gate(*continuity_, set_, id,
                    RoutedJob{may_unmap ? RoutedJob::Kind::kZeroAndUnmap : RoutedJob::Kind::kZero,
                              extent, durability});
+}
+
+Task<Result<AllocationMap>> Cache::allocation(VolumeId id, Extent extent, size_t most_runs) {
+  TENURE_CHECK(most_runs > 0);
+  RequestGate::Lane& lane = continuity_->gate.own_lane();
+  while (lane.held) co_await lane.opened.wait();
+  if (!set_) co_return continuity_->breakdown;
+  const RequestGate::Pass pass(lane, RequestGate::Kind::kRequest);
+  SharedVolume* const volume = set_->find(id);
+  if (volume == nullptr) co_return not_attached();
+  if (extent.length == 0_B || !is_within(*volume, extent)) co_return not_within(extent);
+  co_return co_await joint_allocation(*set_, *volume, extent, most_runs);
 }
 
 Task<Status> Cache::prefetch(VolumeId id, Extent extent) {

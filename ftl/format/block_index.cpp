@@ -22,6 +22,7 @@ BlockIndex::Entry& BlockIndex::insert(Slot slot, BlockKey key, SectorMask valid)
   Entry& entry = (*this)[slot];
   TENURE_CHECK(!entry.used());
   entry = {.key_bits = key.bits(), .valid = valid};
+  regions_[region_of(key)] = true;
   const Home home = home_of(key);
   const uint32_t value = home.tag | (raw(slot) + 1);
   if (!place(home, value)) displace(home, value);
@@ -43,6 +44,7 @@ bool BlockIndex::try_insert_group(Slot first, BlockKey key, uint32_t count) {
   if (!overflow_.empty() || home.buckets[0] == home.buckets[1] ||
       std::cmp_less(room[0] + room[1], count))
     return false;
+  regions_[region_of(key)] = true;
   for (uint32_t i = 0; i < count; ++i) {
     const size_t side = room[1] > room[0] ? 1 : 0;
     const auto place_in_group =

@@ -6,6 +6,7 @@
 #include <optional>
 #include <vector>
 
+#include <bitset>
 #include "base/block_key.h"
 #include "base/large_array.h"
 #include "base/random.h"
@@ -44,6 +45,9 @@ class BlockIndex {
   /// Aligned groups of so many blocks share their buckets, so a run touches few cache lines.
   static constexpr uint64_t kNeighbours = 4;
 
+  /// The aligned stretch, of 64 MiB, for which may_hold_near() answers.
+  static constexpr uint64_t kRegionBlocks = 16384;
+
   explicit BlockIndex(uint64_t slots);
   static Bytes memory(uint64_t slots) {
     return {slots * sizeof(Entry) + bucket_count(slots) * sizeof(Bucket)};
@@ -62,6 +66,8 @@ class BlockIndex {
     }
     return overflow_.empty() ? std::nullopt : find_in_overflow(key);
   }
+  /// False only if no block of the key's region is here, which spares a long search its finds.
+  [[nodiscard]] bool may_hold_near(BlockKey key) const { return regions_[region_of(key)]; }
   /// Starts to load what find() and insert() will look at.
   void prefetch(BlockKey key) const {
     for (const size_t bucket : home_of(key).buckets) buckets_.prefetch(bucket);
@@ -88,6 +94,11 @@ class BlockIndex {
   };
 
   static uint64_t bucket_count(uint64_t slots);
+  static constexpr size_t kRegions = size_t{1} << 16U;
+  /// Regions share a bit if they are 4 TiB apart, and those of each volume begin elsewhere.
+  static size_t region_of(BlockKey key) {
+    return (key.block() / kRegionBlocks + raw(key.volume()) * (kRegions / kMaxVolumes)) % kRegions;
+  }
 
   [[nodiscard]] Home home_of(BlockKey key) const {
     const uint64_t hash = mix64(key.bits() / kNeighbours);
@@ -131,6 +142,7 @@ class BlockIndex {
   uint32_t link_mask_;
   std::vector<Slot> overflow_;  // What no chain of moves found a cell for: all but always empty.
   Random random_{1};
+  std::bitset<kRegions> regions_;  // Where a block has ever been inserted.
 };
 
 constexpr Slot operator+(Slot slot, uint64_t count) {

@@ -14,6 +14,7 @@
 namespace tenure {
 
 struct Engine;
+class StripeMap;
 
 /// One engine with its slice of an SSD. It is made, used and destroyed on its loop's thread.
 ///
@@ -49,6 +50,19 @@ class Shard {
   Task<Status> write_zeroes(VolumeId id, Extent extent, bool may_unmap);
   Task<Status> prefetch(VolumeId id, Extent extent);
   Task<Status> preload(VolumeId id, Extent extent, Duration retention);
+
+  /// What the disk says of an extent, in whichever stripes.
+  Task<Result<std::vector<Allocation>>> disk_allocation(VolumeId id, Extent extent);
+  struct HoleCheck {
+    Offset start;  ///< Of a block.
+    std::span<const Allocation> map;
+    size_t most_runs = 0;
+    const StripeMap& stripes;
+    size_t shard = 0;
+  };
+  /// The map, or its beginning, with data wherever this shard holds a block that is dirty or not
+  /// all zeroes.
+  Task<Result<std::vector<Allocation>>> check_holes(VolumeId id, HoleCheck check);
 
   [[nodiscard]] std::vector<VolumeId> volumes() const;
   Task<WriteOutReport> destage_all();

@@ -33,6 +33,9 @@ class SharedDevice {
     Task<Status> flush() override { return at_home(flush_for_all()); }
     Task<Status> discard(Extent extent) override;
     Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
+    Task<Result<std::vector<Allocation>>> allocation(Extent extent) override {
+      return at_home(device_.allocation({extent.offset + start_, extent.length}));
+    }
     [[nodiscard]] DiskCost cost() const override { return cost_; }
     [[nodiscard]] Offset head() const override { return device_.head(); }
     [[nodiscard]] uint64_t change_stamp() const override { return device_.change_stamp(); }

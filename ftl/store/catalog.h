@@ -38,6 +38,7 @@ class Catalog {
   [[nodiscard]] std::optional<Slot> find(BlockKey key) const { return index_.find(key); }
   void prefetch(BlockKey key) const { index_.prefetch(key); }
   const BlockIndex::Entry& operator[](Slot slot) const { return index_[slot]; }
+  [[nodiscard]] bool may_hold_near(BlockKey key) const { return index_.may_hold_near(key); }
   /// The block's slot, if it is dirty.
   [[nodiscard]] std::optional<Slot> find_dirty(BlockKey key) const;
   /// Whether a clean copy with these sectors would be of no use, or would replace dirty data.

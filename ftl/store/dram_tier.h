@@ -28,6 +28,7 @@ class DramTier {
     const std::optional<Slot> place = index_.find(key);
     return place ? std::optional(Frame{raw(*place)}) : std::nullopt;
   }
+  [[nodiscard]] bool may_hold_near(BlockKey key) const { return index_.may_hold_near(key); }
   [[nodiscard]] BlockData data(Frame frame) const;
   [[nodiscard]] bool wants(const Access& access) { return enabled() && policy_->wants(access); }
 

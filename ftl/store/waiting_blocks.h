@@ -51,6 +51,12 @@ class WaitingBlocks {
 
   [[nodiscard]] bool enabled() const { return !entries_.empty(); }
   [[nodiscard]] bool holds(BlockKey key) const { return !queue_.empty() && index_.find(key); }
+  [[nodiscard]] bool may_hold_near(BlockKey key) const { return index_.may_hold_near(key); }
+  /// The block, if it is here. That does not count as a use.
+  std::optional<BlockData> peek(BlockKey key) {
+    const std::optional<Slot> frame = queue_.empty() ? std::nullopt : index_.find(key);
+    return frame ? std::optional<BlockData>(data(*frame)) : std::nullopt;
+  }
   /// Copies the block for a client, if it is here. It then leaves with no further offer to flash.
   bool read(BlockKey key, std::span<std::byte, kBlockSize> into);
 
