@@ -162,6 +162,21 @@ constexpr auto kSettingSpecs =
             {"nbd", "unix:PATH|HOST:PORT", "Serve the volumes over NBD here; may be repeated",
              [](Settings& s, Given v) { s.nbd.push_back(address_from(v)); },
              [](Settings& s) { s.nbd.clear(); }},
+            {"tls", "off|on|require",
+             "TLS for NBD clients; 'on' allows plain text too (default: require, given "
+             "credentials)",
+             [](Settings& s, Given v) {
+               s.tls.given_mode =
+                   static_cast<TlsMode>(parse_choice(v.text, kTlsModeNames, "TLS mode"));
+             }},
+            {"tls-certificates", "DIR",
+             "Has server-cert.pem, server-key.pem, ca-cert.pem and perhaps ca-crl.pem",
+             [](Settings& s, Given v) { s.tls.certificates = path_from(v); }},
+            {"tls-verify-peer", "",
+             "Admit only clients with a certificate that ca-cert.pem has signed",
+             [](Settings& s, Given v) { s.tls.verify_peer = parse_boolean(v.text); }},
+            {"tls-psk", "FILE", "Admit only clients with one of these keys, in lines of USER:HEX",
+             [](Settings& s, Given v) { s.tls.psk = path_from(v); }},
             {"ublk", "", "Serve each volume as the block device /dev/tenure/NAME",
              [](Settings& s, Given v) { s.ublk = parse_boolean(v.text); }},
             {"metrics", "HOST:PORT", "Serve Prometheus metrics at /metrics here",
@@ -172,7 +187,7 @@ constexpr auto kSettingSpecs =
                    path_from({v.text.substr(v.text.starts_with("unix:") ? 5 : 0), v.folder});
              }},
             {"allow-remote", "",
-             "Allow listening beyond loopback, although nothing authenticates clients",
+             "Allow listening beyond loopback where nothing authenticates clients",
              [](Settings& s, Given v) { s.allow_remote = parse_boolean(v.text); }},
             {"mode", "MODE", "write-through (default), write-back, write-around or pass-through",
              [](Settings& s, Given v) { s.mode = parse_mode(v.text); }},
@@ -220,6 +235,19 @@ constexpr auto kSettingSpecs =
         });
 
 }  // namespace
+
+void TlsSettings::check() const {
+  if (given_mode == TlsMode::kOff) return;
+  if (!certificates.empty() && !psk.empty())
+    throw UsageError("--tls-certificates and --tls-psk exclude each other; give one");
+  if (verify_peer && certificates.empty()) {
+    throw UsageError(
+        "--tls-verify-peer checks clients' certificates, so it needs --tls-certificates DIR; "
+        "with --tls-psk, leave it out");
+  }
+  if (given_mode && certificates.empty() && psk.empty())
+    throw UsageError("--tls needs credentials; add --tls-certificates DIR or --tls-psk FILE");
+}
 
 SocketAddress parse_socket_address(std::string_view text) {
   constexpr std::string_view kUnix = "unix:";

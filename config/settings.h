@@ -9,6 +9,7 @@
 #include <string_view>
 #include <vector>
 
+#include <array>
 #include "base/budget_spec.h"
 #include "base/disk_cost.h"
 #include "base/log.h"
@@ -39,6 +40,30 @@ struct BackingSetting {
   bool operator==(const BackingSetting&) const = default;
 };
 
+enum class TlsMode : uint8_t { kOff, kOn, kRequire };
+inline constexpr std::array<std::string_view, 3> kTlsModeNames = {"off", "on", "require"};
+
+/// How the NBD server encrypts, and whom it admits.
+struct TlsSettings {
+  std::optional<TlsMode> given_mode;
+  std::string certificates;  ///< A folder.
+  std::string psk;           ///< A file.
+  bool verify_peer = false;
+
+  /// Credentials alone never leave plain text open.
+  [[nodiscard]] TlsMode mode() const {
+    return given_mode.value_or(certificates.empty() && psk.empty() ? TlsMode::kOff
+                                                                   : TlsMode::kRequire);
+  }
+  /// Whether every client must prove who it is.
+  [[nodiscard]] bool authenticates() const {
+    return mode() == TlsMode::kRequire && (verify_peer || !psk.empty());
+  }
+  /// Throws UsageError if the settings do not go together.
+  void check() const;
+  bool operator==(const TlsSettings&) const = default;
+};
+
 /// What `tenure serve` is told. Where a value is absent or empty, its user has the default.
 struct Settings {
   std::vector<std::string> caches;
@@ -57,6 +82,7 @@ struct Settings {
   std::optional<Duration> disk_timeout;  ///< 0 for none.
 
   std::vector<SocketAddress> nbd;
+  TlsSettings tls;
   bool ublk = false;
   std::optional<SocketAddress> metrics;
   std::string control;

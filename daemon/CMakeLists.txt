@@ -1,4 +1,5 @@
-tenure_layer(daemon tenure_replay CLI11::CLI11 prometheus-cpp::core PkgConfig::libsystemd)
+tenure_layer(daemon tenure_replay CLI11::CLI11 prometheus-cpp::core PkgConfig::libsystemd
+             PkgConfig::gnutls)
 target_compile_definitions(tenure_daemon PRIVATE TENURE_VERSION="${PROJECT_VERSION}")
 
 add_executable(tenure main.cpp)

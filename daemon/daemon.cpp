@@ -34,6 +34,14 @@ std::unique_ptr<EventLoop> prepare_process(const Settings& settings) {
   return EventLoop::create();
 }
 
+const char* describe_tls(const TlsSettings& tls) {
+  if (tls.mode() == TlsMode::kOn) return "TLS is offered, and so is plain text";
+  if (!tls.authenticates())
+    return "TLS is required; without --tls-verify-peer, any client is admitted";
+  return tls.psk.empty() ? "TLS is required, with a client certificate"
+                         : "TLS is required, with a pre-shared key";
+}
+
 std::string one_line_status(const Snapshot& now) {
   const CacheStats& cache = now.cache;
   const Condition condition = condition_of(now);
@@ -49,6 +57,7 @@ Daemon::Daemon(Settings settings)
     : configured_(std::move(settings)),
       settings_(configured_),
       options_(cache_options(settings_)),
+      tls_(nbd::TlsCredentials::load(settings_.tls)),
       owned_loop_(prepare_process(settings_)),
       loop_(owned_loop_.get()),
       changed_(*loop_),
@@ -58,7 +67,7 @@ Daemon::Daemon(Settings settings)
   // Devices come before sockets: a second daemon on the same cache must leave the first's alone.
   open_devices();
   for (const SocketAddress& address : settings_.nbd)
-    nbd_listeners_.emplace_back(address, settings_.allow_remote);
+    nbd_listeners_.emplace_back(address, settings_.allow_remote || settings_.tls.authenticates());
   if (!settings_.control.empty())
     control_listener_.emplace(SocketAddress{settings_.control}, false);
   if (const auto path = claim_daemon_socket())
@@ -180,7 +189,7 @@ void Daemon::recover() {
 }
 
 Status Daemon::start_serving() {
-  nbd_.emplace(*front_ends_, *cache_);
+  nbd_.emplace(*front_ends_, *cache_, NbdLimits(), tls_.get());
   try {
     if (settings_.ublk) {
       ublk_.emplace(*front_ends_, *cache_, state_->path());
@@ -224,6 +233,7 @@ void Daemon::start_listening() {
     });
     log_info("NBD on {}", to_string(listener.address()));
   }
+  if (tls_ && !nbd_listeners_.empty()) log_info("{}", describe_tls(settings_.tls));
   if (metrics_listener_) log_info("metrics on {}", to_string(metrics_listener_->address()));
 }
 
@@ -352,6 +362,8 @@ Snapshot Daemon::snapshot() const {
   if (now.cache.ssds.size() == 1) now.nvme = now.drives[now.cache_device].nvme;
   for (const Listener& listener : nbd_listeners_)
     now.nbd_addresses.push_back(to_string(listener.address()));
+  now.tls_mode = kTlsModeNames[raw(settings_.tls.mode())];
+  if (tls_ && tls_->expiry()) now.tls_expiry = to_seconds(tls_->expiry()->time_since_epoch());
   if (listed_listener_) now.control = listed_listener_->address().path;
   if (control_listener_) now.control = settings_.control;
   if (metrics_listener_) now.metrics_address = to_string(metrics_listener_->address());

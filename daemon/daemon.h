@@ -12,6 +12,7 @@
 #include "daemon/control/recording.h"
 #include "daemon/front_ends/front_end_threads.h"
 #include "daemon/front_ends/nbd/server.h"
+#include "daemon/front_ends/nbd/tls_credentials.h"
 #include "daemon/front_ends/ublk/front_end.h"
 #include "daemon/host/cache_devices.h"
 #include "daemon/host/listener.h"
@@ -75,6 +76,7 @@ class Daemon {
   const Settings configured_;
   Settings settings_;     ///< With the changes that were made while running.
   CacheOptions options_;  ///< As of the start.
+  std::unique_ptr<const nbd::TlsCredentials> tls_;
   std::optional<Preloader> preloader_;
   std::unique_ptr<EventLoop> owned_loop_;
   EventLoop* loop_;

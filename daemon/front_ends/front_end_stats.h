@@ -56,6 +56,10 @@ struct FrontEndStats {
     connections_accepted += other.connections_accepted;
     connections_refused += other.connections_refused;
     protocol_errors += other.protocol_errors;
+    block_status_requests += other.block_status_requests;
+    tls_connections_open += other.tls_connections_open;
+    tls_handshakes += other.tls_handshakes;
+    tls_handshakes_failed += other.tls_handshakes_failed;
     return *this;
   }
 
@@ -72,6 +76,10 @@ struct FrontEndStats {
   uint64_t connections_accepted = 0;
   uint64_t connections_refused = 0;  ///< Because too many were open.
   uint64_t protocol_errors = 0;      ///< Invalid requests, and connections closed for breaking NBD.
+  uint64_t block_status_requests = 0;
+  uint64_t tls_connections_open = 0;
+  uint64_t tls_handshakes = 0;  ///< Those that succeeded.
+  uint64_t tls_handshakes_failed = 0;
 };
 
 }  // namespace tenure

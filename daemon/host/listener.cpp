@@ -97,8 +97,10 @@ void Listener::claim_port(bool allow_remote) {
 
   if (!allow_remote && !is_loopback(*chosen)) {
     throw UsageError(fmt::format(
-        "{} is not a loopback address, and Tenure does not authenticate clients; use 127.0.0.1 or "
-        "unix:PATH, or add --allow-remote on a network that you trust",
+        "{} is not a loopback address, and nothing would authenticate its clients; use 127.0.0.1 "
+        "or "
+        "unix:PATH, or add --allow-remote on a network that you trust. For NBD it is enough to "
+        "require TLS with --tls-psk or --tls-verify-peer",
         to_string(address_)));
   }
   socket_.reset(::socket(chosen->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));

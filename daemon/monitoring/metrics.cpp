@@ -148,6 +148,17 @@ void expose_traffic(Exposition& out, const Snapshot& snapshot) {
               front.connections_accepted);
   out.counter("nbd_connections_refused_total", "NBD connections closed because too many were open.",
               front.connections_refused);
+  out.counter("nbd_block_status_requests_total", "Questions about holes that were answered.",
+              front.block_status_requests);
+  out.gauge("nbd_tls_connections", "Open NBD connections that use TLS.",
+            front.tls_connections_open);
+  out.counter("nbd_tls_handshakes_total", "TLS handshakes that succeeded.", front.tls_handshakes);
+  out.counter("nbd_tls_handshakes_failed_total", "TLS handshakes that failed or were cut off.",
+              front.tls_handshakes_failed);
+  if (snapshot.tls_expiry) {
+    out.gauge("nbd_tls_certificate_expiry_timestamp_seconds",
+              "When the server's certificate expires.", *snapshot.tls_expiry);
+  }
   for (const auto& [kind, errors] :
        {std::pair("flash_io", flash.io_errors), std::pair("flash_checksum", flash.checksum_errors),
         std::pair("disk_io", all.disk_errors), std::pair("client", all.client_errors),

@@ -16,7 +16,8 @@ namespace tenure {
 
 struct LifeProjection {
   double seconds = 0;
-  std::string_view basis;  ///< "rating", "smart" or "assumed", as docs/reference/metrics.md defines them.
+  std::string_view
+      basis;  ///< "rating", "smart" or "assumed", as docs/reference/metrics.md defines them.
 };
 
 struct DriveReading {
@@ -46,6 +47,8 @@ struct Snapshot {
   FrontEndStats front_ends;
   std::string control;
   std::vector<std::string> nbd_addresses;
+  std::string_view tls_mode = "off";
+  std::optional<double> tls_expiry;  ///< Of the server's certificate, in seconds since 1970.
   std::optional<std::string> metrics_address;
   std::map<VolumeId, std::string> block_devices;
   double max_dirty_share = 0;

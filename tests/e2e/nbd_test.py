@@ -9,66 +9,12 @@ import unittest
 
 import nbd
 
-from support import (BLOCK, KIB, MIB, PATIENCE, WRITE_BACK, Case, Nbdkit, noise, read_at,
-                     wait_until)
+from nbd_client import (ABORT, ACK, CACHE, DISCONNECT, EINVAL, ENOSPC, ESHUTDOWN, EXPORT_NAME,
+                        FLUSH, GO, INFO, INVALID, LIST, READ, STARTTLS, STRUCTURED_REPLY, TOO_BIG,
+                        TRIM, UNKNOWN, UNSUPPORTED, WRITE, WRITE_ZEROES, RawClient, request)
+from support import BLOCK, KIB, MIB, WRITE_BACK, Case, Nbdkit, noise, read_at, wait_until
 
-READ, WRITE, DISCONNECT, FLUSH, TRIM, CACHE, WRITE_ZEROES = range(7)
-EXPORT_NAME, ABORT, LIST, STARTTLS, INFO, GO, STRUCTURED_REPLY = 1, 2, 3, 5, 6, 7, 8
-ACK = 1
-UNSUPPORTED, INVALID, UNKNOWN, TOO_BIG = (2**31 + n for n in (1, 3, 6, 9))
-EINVAL, ENOSPC, ESHUTDOWN = 22, 28, 108
 SIZE = 48 * MIB
-
-
-def request(command, offset=0, length=0, cookie=0, flags=0):
-    return struct.pack(">IHHQQI", 0x25609513, flags, command, cookie, offset, length)
-
-
-class RawClient:
-    def __init__(self, case, flags=3):
-        self.socket = socket.socket(socket.AF_UNIX)
-        case.addCleanup(self.socket.close)
-        self.socket.settimeout(PATIENCE)
-        self.socket.connect(str(case.path("nbd.sock")))
-        self.send = self.socket.sendall
-        self.greeted = self.receive(18) == b"NBDMAGICIHAVEOPT\0\3"
-        if self.greeted:
-            self.send(struct.pack(">I", flags))
-
-    def receive(self, size):
-        """Fewer bytes mean that the server closed the connection."""
-        data = bytearray()
-        try:
-            while len(data) < size and (part := self.socket.recv(min(size - len(data), MIB))):
-                data += part
-        except ConnectionResetError:
-            pass
-        return bytes(data)
-
-    def send_option(self, option, data=b"", length=None):
-        self.send(b"IHAVEOPT" + struct.pack(">II", option, length or len(data)) + data)
-
-    def option(self, option, data=b"", length=None):
-        """Returns the type of the last reply."""
-        self.send_option(option, data, length)
-        while True:
-            _, _, kind, size = struct.unpack(">QIII", self.receive(20))
-            self.receive(size)
-            if kind == ACK or kind >= 2**31:
-                return kind
-
-    def go(self):
-        assert self.option(GO, bytes(6)) == ACK
-        return self
-
-    def reply(self):
-        """Returns the error and the cookie."""
-        magic, error, cookie = struct.unpack(">IIQ", self.receive(16))
-        assert magic == 0x67446698
-        return error, cookie
-
-    def closed(self):
-        return self.receive(1) == b""
 
 
 class Protocol(Case):

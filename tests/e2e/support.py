@@ -105,6 +105,7 @@ class Daemon:
     def connect(self, export=""):
         client = nbd.NBD()
         client.set_export_name(export)
+        client.add_meta_context(nbd.CONTEXT_BASE_ALLOCATION)
         client.connect_unix(str(self.case.path("nbd.sock")))
         return client
 
@@ -141,15 +142,32 @@ class Daemon:
         self.process.wait()
 
 
+def data_ranges(client):
+    """What the export does not call both a hole and zero, as pairs of a start and an end."""
+    ranges, at = [], 0
+
+    def take(_context, _offset, entries, _error):
+        nonlocal at
+        for length, state in zip(entries[::2], entries[1::2]):
+            if state != nbd.STATE_HOLE | nbd.STATE_ZERO:
+                start = ranges.pop()[0] if ranges and ranges[-1][1] == at else at
+                ranges.append((start, at + length))
+            at += length
+
+    while at < client.get_size():
+        client.block_status(min(client.get_size() - at, 2**32 - BLOCK), at, take)
+    return ranges
+
+
 class Nbdkit:
     """Serves a file as a device that can be made to fail, to be slow, or to go away."""
 
-    def __init__(self, case, file, fails="error", error="EIO", write_delay=None):
+    def __init__(self, case, file, fails="error", error="EIO", write_delay=None, arguments=None):
         self.case = case
         self.socket = case.fresh_path("kit")
         self.uri = f"nbd+unix:///?socket={self.socket}"
         self.trigger = case.fresh_path("trigger")
-        self.arguments = [
+        self.arguments = arguments or [
             "--filter=error",
             "--filter=delay",
             "file",

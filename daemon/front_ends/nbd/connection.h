@@ -20,8 +20,7 @@ class Connection {
   static constexpr size_t kMaxRequests = 128;
   static constexpr Bytes kPoolSize = 4_MiB;
 
-  Connection(EventLoop& loop, Cache& cache, FrontEndStats& stats, const NbdLimits& limits,
-             FileDescriptor socket);
+  Connection(Surroundings& surroundings, Seat& seat);
 
   Task<> run(std::vector<Export> exports);
   /// Makes run() end soon. Requests that have not begun are answered with ESHUTDOWN.
@@ -33,13 +32,16 @@ class Connection {
     Request request;
     BufferPool::Lease lease;
     ReplyHead head;
+    std::vector<BlockDescriptor> descriptors;  ///< Empty but in an answer to BLOCK_STATUS.
   };
 
   Task<std::optional<Session>> negotiate(std::vector<Export> exports);
+  Task<bool> start_tls();
   Task<> receive_requests(Session session);
   /// Gives the request its buffer and its payload.
   Task<bool> prepare(Slot& slot, BufferPool& pool);
   Task<> answer(Slot& slot);
+  Task<> answer_block_status(Slot& slot);
   void queue_reply(Slot& slot, Error error);
   void release_buffer(Slot& slot);
   Task<> send_replies();
@@ -47,12 +49,15 @@ class Connection {
   Task<> supervise();
   Task<> wait_for_flag(const bool& flag, Duration limit);
   void blame_client(std::string_view violation);
+  void warn(std::string_view reason);
   void abort();
 
   EventLoop& loop_;
   Cache& cache_;
   FrontEndStats& stats_;
-  const NbdLimits& limits_;
+  Surroundings& surroundings_;
+  Seat& seat_;
+  std::string peer_;
   Stream stream_;
 
   AlignedBuffer large_buffer_;  // For one request at a time that the pool is too small for.
@@ -62,6 +67,7 @@ class Connection {
   std::vector<Slot*> replies_;
   size_t executing_ = 0;
 
+  bool encrypted_ = false;
   bool negotiated_ = false;
   bool stopping_ = false;
   bool aborted_ = false;

@@ -38,14 +38,21 @@ std::span<const std::byte> text_bytes(std::string_view text) {
   return std::as_bytes(std::span(text));
 }
 
+/// Takes a string with its length in front from the start of `data`.
+std::optional<std::string_view> take_string(std::span<const std::byte>& data) {
+  if (data.size() < sizeof(Be32) || load<Be32>(data) > data.size() - sizeof(Be32))
+    return std::nullopt;
+  const std::string_view text = as_text(data.subspan(sizeof(Be32), load<Be32>(data)));
+  data = data.subspan(sizeof(Be32) + text.size());
+  return text;
+}
+
 std::optional<InfoQuery> parse_info_query(std::span<const std::byte> data) {
-  if (data.size() < sizeof(Be32) + sizeof(Be16)) return std::nullopt;
-  const size_t name_length = load<Be32>(data);
-  data = data.subspan(sizeof(Be32));
-  if (name_length > data.size() - sizeof(Be16)) return std::nullopt;
-  InfoQuery query{.name = as_text(data.first(name_length))};
-  const size_t count = load<Be16>(data.subspan(name_length));
-  data = data.subspan(name_length + sizeof(Be16));
+  const std::optional<std::string_view> name = take_string(data);
+  if (!name || data.size() < sizeof(Be16)) return std::nullopt;
+  InfoQuery query{.name = *name};
+  const size_t count = load<Be16>(data);
+  data = data.subspan(sizeof(Be16));
   if (data.size() != count * sizeof(Be16)) return std::nullopt;
   for (; !data.empty(); data = data.subspan(sizeof(Be16))) {
     if (load<Be16>(data) == kInfoName) query.wants_name = true;
@@ -53,9 +60,34 @@ std::optional<InfoQuery> parse_info_query(std::span<const std::byte> data) {
   return query;
 }
 
+struct ContextQuery {
+  std::string_view name;
+  bool matches = false;  ///< Whether it asks for base:allocation.
+};
+
+/// Only a list may ask for all contexts, by naming none, or for all of a namespace.
+std::optional<ContextQuery> parse_context_query(std::span<const std::byte> data, bool lists) {
+  const std::optional<std::string_view> name = take_string(data);
+  if (!name || data.size() < sizeof(Be32)) return std::nullopt;
+  uint32_t count = load<Be32>(data);
+  data = data.subspan(sizeof(Be32));
+  ContextQuery query{.name = *name, .matches = lists && count == 0};
+  for (; count > 0; --count) {
+    const std::optional<std::string_view> context = take_string(data);
+    if (!context) return std::nullopt;
+    query.matches |= *context == kAllocationContext || (lists && *context == "base:");
+  }
+  if (!data.empty()) return std::nullopt;
+  return query;
+}
+
+constexpr std::string_view kLengthsDoNotAddUp = "the lengths within the option do not add up";
+constexpr std::string_view kNoSuchExport = "no such export; `nbdinfo --list` names those there are";
+
 }  // namespace
 
-Handshake::Handshake(std::vector<Export> exports) : exports_(std::move(exports)) {
+Handshake::Handshake(std::vector<Export> exports, TlsMode tls)
+    : exports_(std::move(exports)), tls_(tls) {
   put(bytes_of(Greeting{kServerMagic, kOptionMagic, kFixedNewstyle | kNoZeroes}));
 }
 
@@ -67,6 +99,7 @@ size_t Handshake::wanted() const {
       return sizeof(OptionHeader);
     case Stage::kOptionData:
       return option_.length;
+    case Stage::kTls:
     case Stage::kEnded:
       break;
   }
@@ -82,6 +115,14 @@ void Handshake::feed(std::span<const std::byte> input) {
   } else {
     answer(input);
   }
+}
+
+void Handshake::begin_tls() {
+  TENURE_CHECK(awaits_tls());
+  stage_ = Stage::kOptionHeader;
+  encrypted_ = true;
+  structured_replies_ = false;
+  mapped_ = nullptr;
 }
 
 void Handshake::take_flags(uint32_t flags) {
@@ -107,7 +148,16 @@ void Handshake::take_header(const OptionHeader& header) {
 void Handshake::answer(std::span<const std::byte> data) {
   stage_ = Stage::kOptionHeader;
   const uint32_t option = option_.option;
-  if (!data.empty() && (option == kOptionList || option == kOptionStructuredReply)) {
+  if (tls_ == TlsMode::kRequire && !encrypted_ && option != kOptionStartTls &&
+      option != kOptionAbort) {
+    // NBD_OPT_EXPORT_NAME has no error reply.
+    if (option == kOptionExportName)
+      return end("it asked for an export without TLS, which is required");
+    return refuse(kReplyTlsRequired,
+                  "this server requires TLS; use an nbds:// or nbds+unix:// URI");
+  }
+  if (!data.empty() &&
+      (option == kOptionList || option == kOptionStructuredReply || option == kOptionStartTls)) {
     refuse(kReplyInvalid, "this option takes no data");
     return;
   }
@@ -121,6 +171,13 @@ void Handshake::answer(std::span<const std::byte> data) {
       break;
     case kOptionList:
       answer_list();
+      break;
+    case kOptionStartTls:
+      answer_start_tls();
+      break;
+    case kOptionListMetaContext:
+    case kOptionSetMetaContext:
+      answer_meta_context(data);
       break;
     case kOptionInfo:
     case kOptionGo:
@@ -146,6 +203,30 @@ void Handshake::answer_export_name(std::string_view name) {
   choose(*chosen);
 }
 
+void Handshake::answer_start_tls() {
+  if (tls_ == TlsMode::kOff) return refuse(kReplyUnsupported, "this server has TLS turned off");
+  if (encrypted_) return refuse(kReplyInvalid, "TLS has been started already");
+  reply(kReplyAck);
+  stage_ = Stage::kTls;
+}
+
+void Handshake::answer_meta_context(std::span<const std::byte> data) {
+  const bool lists = option_.option == kOptionListMetaContext;
+  if (!lists) mapped_ = nullptr;
+  if (!lists && !structured_replies_)
+    return refuse(kReplyInvalid, "ask for structured replies first");
+  const std::optional<ContextQuery> query = parse_context_query(data, lists);
+  if (!query) return refuse(kReplyInvalid, kLengthsDoNotAddUp);
+  const Export* const chosen = find(query->name);
+  if (chosen == nullptr) return refuse(kReplyUnknownExport, kNoSuchExport);
+  if (query->matches) {
+    reply(kReplyMetaContext, bytes_of(Be32(lists ? 0 : kAllocationContextId)),
+          text_bytes(kAllocationContext));
+    if (!lists) mapped_ = chosen;
+  }
+  reply(kReplyAck);
+}
+
 void Handshake::answer_list() {
   for (const Export& each : exports_) {
     reply(kReplyServer, bytes_of(Be32(static_cast<uint32_t>(each.name.size()))),
@@ -157,12 +238,12 @@ void Handshake::answer_list() {
 void Handshake::answer_info(std::span<const std::byte> data) {
   const std::optional<InfoQuery> query = parse_info_query(data);
   if (!query) {
-    refuse(kReplyInvalid, "the lengths within the option do not add up");
+    refuse(kReplyInvalid, kLengthsDoNotAddUp);
     return;
   }
   const Export* const chosen = find(query->name);
   if (chosen == nullptr) {
-    refuse(kReplyUnknownExport, "no such export; `nbdinfo --list` names those there are");
+    refuse(kReplyUnknownExport, kNoSuchExport);
     return;
   }
   reply(kReplyInfo, bytes_of(Be16(kInfoExport)), bytes_of(summarise(*chosen)));
@@ -190,7 +271,7 @@ ExportSummary Handshake::summarise(const Export& chosen) const {
 }
 
 void Handshake::choose(const Export& chosen) {
-  session_ = {chosen.volume, chosen.size, structured_replies_};
+  session_ = {chosen.volume, chosen.size, structured_replies_, mapped_ == &chosen};
   end({});
 }
 

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "base/block_key.h"
+#include "config/settings.h"
 #include "daemon/front_ends/nbd/wire.h"
 #include "io/device.h"
 
@@ -26,19 +27,24 @@ struct Session {
   VolumeId volume{};
   Bytes size;
   bool structured_replies = false;
+  bool block_status = false;  ///< It has selected base:allocation.
 };
 
 /// The server's side of the fixed newstyle handshake, apart from any socket. Until wanted() is 0:
 /// send take_output(), then feed() exactly wanted() bytes. At the end, send take_output() once
-/// more.
+/// more. If awaits_tls() then, make the TLS handshake, call begin_tls(), and go on.
 class Handshake {
  public:
-  explicit Handshake(std::vector<Export> exports);
+  Handshake(std::vector<Export> exports, TlsMode tls);
 
   /// At most kMaxOptionData.
   [[nodiscard]] size_t wanted() const;
   void feed(std::span<const std::byte> input);
   std::vector<std::byte> take_output() { return std::exchange(output_, {}); }
+
+  [[nodiscard]] bool awaits_tls() const { return stage_ == Stage::kTls; }
+  /// Forgets all that was agreed in plain text.
+  void begin_tls();
 
   /// Set if the handshake ended with an export chosen.
   [[nodiscard]] const std::optional<Session>& session() const { return session_; }
@@ -46,13 +52,15 @@ class Handshake {
   [[nodiscard]] std::string_view violation() const { return violation_; }
 
  private:
-  enum class Stage : uint8_t { kClientFlags, kOptionHeader, kOptionData, kEnded };
+  enum class Stage : uint8_t { kClientFlags, kOptionHeader, kOptionData, kTls, kEnded };
 
   void take_flags(uint32_t flags);
   void take_header(const OptionHeader& header);
   void answer(std::span<const std::byte> data);
   void answer_export_name(std::string_view name);
+  void answer_start_tls();
   void answer_list();
+  void answer_meta_context(std::span<const std::byte> data);
   void answer_info(std::span<const std::byte> data);
 
   [[nodiscard]] const Export* find(std::string_view name) const;
@@ -65,10 +73,13 @@ class Handshake {
   void refuse(uint32_t type, std::string_view message);
 
   std::vector<Export> exports_;
+  TlsMode tls_;
+  bool encrypted_ = false;
   Stage stage_ = Stage::kClientFlags;
   OptionHeader option_{};
   bool no_zeroes_ = false;
   bool structured_replies_ = false;
+  const Export* mapped_ = nullptr;  // The export for which base:allocation is selected.
   std::vector<std::byte> output_;
   std::optional<Session> session_;
   std::string_view violation_;

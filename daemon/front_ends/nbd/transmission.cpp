@@ -16,6 +16,7 @@ std::optional<RequestKind> kind_of_command(uint16_t command) {
     case kCommandTrim:
       return RequestKind::kDiscard;
     case kCommandCache:
+    case kCommandBlockStatus:  // Its range is checked alike.
       return RequestKind::kPrefetch;
     case kCommandWriteZeroes:
       return RequestKind::kWriteZeroes;
@@ -28,7 +29,7 @@ Error check_request(const Request& request, unsigned flags, Bytes export_size) {
   const RequestKind kind = request.work.kind;
   unsigned allowed = kFlagFua;
   if (kind == RequestKind::kWriteZeroes) allowed |= kFlagNoHole;
-  if (request.chunked) allowed |= kFlagDontFragment;
+  if (request.chunked) allowed |= kind == RequestKind::kRead ? kFlagDontFragment : kFlagRequestOne;
   if ((flags & ~allowed) != 0) return Error::kInvalid;
 
   const auto [offset, length] = request.work.extent;
@@ -71,6 +72,12 @@ Request decode_request(const RequestHeader& header, const Session& session) {
                            .extent = {.offset = {header.offset}, .length = length},
                            .fua = (flags & kFlagFua) != 0,
                            .may_unmap = (flags & kFlagNoHole) == 0}};
+  if (header.command == kCommandBlockStatus) {
+    request.chunked = session.structured_replies;
+    request.most_descriptors = (flags & kFlagRequestOne) != 0 ? 1 : kMaxDescriptors;
+    request.refusal = Error::kInvalid;
+    if (!session.block_status) return request;
+  }
   request.refusal = kind ? check_request(request, flags, session.size) : Error::kInvalid;
   return request;
 }
@@ -90,6 +97,20 @@ ReplyHead encode_reply(const Request& request, Error error) {
     append(head, Be32(raw(error)));
     append(head, Be16(0));  // The length of a message.
   }
+  return head;
+}
+
+ReplyHead encode_block_status(const Request& request, std::span<const Allocation> map,
+                              std::vector<BlockDescriptor>& descriptors) {
+  descriptors.clear();
+  for (const Allocation& run : map) {
+    descriptors.push_back({static_cast<uint32_t>(run.length.count),
+                           (run.hole ? kStateHole : 0) | (run.zero ? kStateZero : 0)});
+  }
+  const auto length = static_cast<uint32_t>(sizeof(Be32) + map.size() * sizeof(BlockDescriptor));
+  ReplyHead head;
+  append(head, ChunkHeader{kChunkMagic, kChunkDone, kChunkBlockStatus, request.cookie, length});
+  append(head, Be32(kAllocationContextId));
   return head;
 }
 

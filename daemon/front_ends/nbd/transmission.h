@@ -5,6 +5,7 @@
 #include <array>
 #include <string_view>
 
+#include <vector>
 #include "daemon/front_ends/block_request.h"
 #include "daemon/front_ends/nbd/handshake.h"
 #include "daemon/front_ends/nbd/wire.h"
@@ -20,6 +21,8 @@ struct Request {
   Bytes payload;  ///< What follows the header. It must be consumed even if the request is refused.
   Error refusal = Error::kNone;
   bool chunked = false;  ///< Its reply is a structured one.
+  /// Above 0 only for BLOCK_STATUS. Its `work` gives the range, and is not to be carried out.
+  uint16_t most_descriptors = 0;
   /// Without a refusal: whole sectors within the export, and at most kMaxPayload of data.
   BlockRequest work;
 
@@ -38,6 +41,10 @@ struct ReplyHead {
 
 /// A read's data must follow if, and only if, there is no error.
 ReplyHead encode_reply(const Request& request, Error error);
+
+/// The answer to BLOCK_STATUS: what this gives, and then `descriptors`, which it fills.
+ReplyHead encode_block_status(const Request& request, std::span<const Allocation> map,
+                              std::vector<BlockDescriptor>& descriptors);
 
 Error error_of(const Status& status);
 

@@ -8,6 +8,7 @@
 #include <cstring>
 #include <span>
 
+#include <string_view>
 #include "base/result.h"
 #include "base/units.h"
 
@@ -19,6 +20,7 @@ using Be64 = boost::endian::big_uint64_t;
 
 inline constexpr Bytes kMaxPayload = 32_MiB;
 inline constexpr Bytes kMaxOptionData = 64_KiB;
+inline constexpr uint16_t kMaxDescriptors = 1024;  ///< In one answer to BLOCK_STATUS.
 
 inline constexpr uint64_t kServerMagic = 0x4e42444d41474943;
 inline constexpr uint64_t kOptionMagic = 0x49484156454f5054;
@@ -35,16 +37,21 @@ inline constexpr uint32_t kNoZeroes = 1U << 1U;
 inline constexpr uint32_t kOptionExportName = 1;
 inline constexpr uint32_t kOptionAbort = 2;
 inline constexpr uint32_t kOptionList = 3;
+inline constexpr uint32_t kOptionStartTls = 5;
 inline constexpr uint32_t kOptionInfo = 6;
 inline constexpr uint32_t kOptionGo = 7;
 inline constexpr uint32_t kOptionStructuredReply = 8;
+inline constexpr uint32_t kOptionListMetaContext = 9;
+inline constexpr uint32_t kOptionSetMetaContext = 10;
 
 // Replies to options.
 inline constexpr uint32_t kReplyAck = 1;
 inline constexpr uint32_t kReplyServer = 2;
 inline constexpr uint32_t kReplyInfo = 3;
+inline constexpr uint32_t kReplyMetaContext = 4;
 inline constexpr uint32_t kReplyUnsupported = 0x80000001;
 inline constexpr uint32_t kReplyInvalid = 0x80000003;
+inline constexpr uint32_t kReplyTlsRequired = 0x80000005;
 inline constexpr uint32_t kReplyUnknownExport = 0x80000006;
 inline constexpr uint32_t kReplyTooBig = 0x80000009;
 
@@ -71,16 +78,25 @@ inline constexpr uint16_t kCommandFlush = 3;
 inline constexpr uint16_t kCommandTrim = 4;
 inline constexpr uint16_t kCommandCache = 5;
 inline constexpr uint16_t kCommandWriteZeroes = 6;
+inline constexpr uint16_t kCommandBlockStatus = 7;
 
 // Command flags.
 inline constexpr uint16_t kFlagFua = 1U << 0U;
 inline constexpr uint16_t kFlagNoHole = 1U << 1U;
 inline constexpr uint16_t kFlagDontFragment = 1U << 2U;
+inline constexpr uint16_t kFlagRequestOne = 1U << 3U;
 
 // Structured replies.
 inline constexpr uint16_t kChunkDone = 1U << 0U;
 inline constexpr uint16_t kChunkData = 1;
+inline constexpr uint16_t kChunkBlockStatus = 5;
 inline constexpr uint16_t kChunkError = 0x8001;
+
+// The only metadata context.
+inline constexpr std::string_view kAllocationContext = "base:allocation";
+inline constexpr uint32_t kAllocationContextId = 1;
+inline constexpr uint32_t kStateHole = 1U << 0U;
+inline constexpr uint32_t kStateZero = 1U << 1U;
 
 /// The protocol's own numbers, which are not errno's on every architecture.
 enum class Error : uint8_t {
@@ -137,6 +153,11 @@ struct ChunkHeader {
   Be16 type;
   Be64 cookie;
   Be32 length;
+};
+
+struct BlockDescriptor {
+  Be32 length;
+  Be32 state;
 };
 
 /// The message at the start of `bytes`, which must hold it whole.
