@@ -25,6 +25,8 @@ Task<Status> Device::reset_zone(Offset /*zone*/) { co_return not_zoned(*this); }
 
 Task<Status> Device::finish_zone(Offset /*zone*/) { co_return not_zoned(*this); }
 
+Task<Status> Device::check_zone(Offset /*zone*/) { co_return Status(); }
+
 Task<Result<Bytes>> Device::zone_fill(Offset /*zone*/) { co_return not_zoned(*this); }
 
 }  // namespace tenure

@@ -142,6 +142,8 @@ class Device {
   virtual Task<Status> finish_zone(Offset zone);
   /// Bytes written to the zone; its capacity if it is full or read-only. Fails if it is offline.
   virtual Task<Result<Bytes>> zone_fill(Offset zone);
+  /// Fails with kWornZone if the zone is read-only or offline. It changes nothing.
+  virtual Task<Status> check_zone(Offset zone);
 };
 
 }  // namespace tenure

@@ -3,6 +3,8 @@
 #include <blkid/blkid.h>
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <linux/blkzoned.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 
 #include <algorithm>
@@ -36,7 +38,8 @@ class SignatureProbe {
 
   bool next() {
     const int result = empty_ ? 1 : blkid_do_probe(probe_.get());
-    if (result < 0) fail("probe");
+    // An offline zone cannot be read, and holds nothing.
+    if (result < 0 && !is_zoned()) fail("probe");
     return result == 0;
   }
 
@@ -56,6 +59,14 @@ class SignatureProbe {
   [[nodiscard]] std::string value(const char* name) const {
     const char* text = nullptr;
     return blkid_probe_lookup_value(probe_.get(), name, &text, nullptr) == 0 ? text : "";
+  }
+
+  [[nodiscard]] bool is_zoned() const {
+    const int error = errno;
+    uint32_t zone_size = 0;
+    const bool answered = ioctl(file_.get(), BLKGETZONESZ, &zone_size) == 0;
+    errno = error;
+    return answered && zone_size > 0;
   }
 
   void fail(const char* verb) const {

@@ -200,6 +200,11 @@ Task<Status> SimDevice::finish_zone(Offset zone) {
   co_return status;
 }
 
+Task<Status> SimDevice::check_zone(Offset zone) {
+  if (zone_at(zone).wear == Wear::kNone) co_return Status();
+  co_return begin(DeviceOp::kWrite, {zone, {}});
+}
+
 Task<Result<Bytes>> SimDevice::zone_fill(Offset zone) {
   const Zone& state = zone_at(zone);
   if (state.wear == Wear::kOffline) co_return begin(DeviceOp::kRead, {zone, {}});

@@ -65,6 +65,7 @@ class SimDevice final : public Device {
   Task<Status> reset_zone(Offset zone) override;
   Task<Status> finish_zone(Offset zone) override;
   Task<Result<Bytes>> zone_fill(Offset zone) override;
+  Task<Status> check_zone(Offset zone) override;
 
  private:
   /// What an unflushed write replaced.

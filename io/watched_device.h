@@ -35,6 +35,7 @@ class WatchedDevice final : public Device {
   }
   Task<Status> reset_zone(Offset zone) override { return watch_.watch(device_.reset_zone(zone)); }
   Task<Status> finish_zone(Offset zone) override { return watch_.watch(device_.finish_zone(zone)); }
+  Task<Status> check_zone(Offset zone) override { return watch_.watch(device_.check_zone(zone)); }
   Task<Result<Bytes>> zone_fill(Offset zone) override {
     return watch_.watch(device_.zone_fill(zone));
   }

@@ -135,6 +135,13 @@ Task<Status> ZonedDevice::manage(uint64_t request, const char* verb, Offset zone
   co_return co_await explain(failure, zone);
 }
 
+Task<Status> ZonedDevice::check_zone(Offset zone) {
+  auto work = [this, zone] { return report_zones(fd(), info().name, zone, 1); };
+  Result<std::vector<blk_zone>> report = co_await loop().run_blocking(work);
+  if (report.ok() && is_worn(report->front())) co_return worn_zone(info(), report->front());
+  co_return report.status();
+}
+
 Task<Result<Bytes>> ZonedDevice::zone_fill(Offset zone) {
   auto work = [this, zone] { return report_zones(fd(), info().name, zone, 1); };
   Result<std::vector<blk_zone>> report = co_await loop().run_blocking(work);

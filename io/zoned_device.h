@@ -21,6 +21,7 @@ class ZonedDevice final : public FileDevice {
   Task<Status> reset_zone(Offset zone) override;
   Task<Status> finish_zone(Offset zone) override;
   Task<Result<Bytes>> zone_fill(Offset zone) override;
+  Task<Status> check_zone(Offset zone) override;
 
  private:
   [[nodiscard]] Extent zone_at(Offset start) const;

@@ -49,7 +49,7 @@ uint32_t Collector::candidates() const {
 }
 
 bool Collector::needs_space() const {
-  return containers_.count(ContainerState::kFree) <
+  return containers_.available() <
          Containers::kSpare + std::max(headroom_, containers_.in_demand() ? 1U : 0U);
 }
 

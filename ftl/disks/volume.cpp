@@ -153,17 +153,20 @@ LedgerEntry Volume::wanted_ledger_entry() const {
           .missed_writes = failed || detached};
 }
 
+Task<Status> Volume::store_in_ledger(LedgerEntry flags) {
+  if (!detached) flags.volume = id();
+  flags.epoch = journal_.epoch();
+  flags.reached.push_back(journal_.durable_progress());
+  return context_.ledger.store(record_.identity, std::move(flags));
+}
+
 Task<Status> Volume::update_ledger() {
   if (in_ledger_ == wanted_ledger_entry()) co_return Status();
   const Mutex::Guard guard = co_await ledger_mutex_.lock();
   while (in_ledger_ != wanted_ledger_entry()) {
     const LedgerEntry entry = wanted_ledger_entry();
     in_ledger_.reset();
-    LedgerEntry stored = entry;
-    if (!detached) stored.volume = id();
-    stored.epoch = journal_.epoch();
-    stored.reached.push_back(journal_.durable_progress());
-    ledger_status_ = co_await context_.ledger.store(record_.identity, stored);
+    ledger_status_ = co_await store_in_ledger(entry);
     if (!ledger_status_.ok()) co_return ledger_status_;
     in_ledger_ = entry;
   }
@@ -177,6 +180,14 @@ Task<Status> Volume::rewrite_ledger() {
     in_ledger_.reset();
   }
   co_return co_await update_ledger();
+}
+
+// Whichever copy a failed store leaves, it has the same flags.
+Task<Status> Volume::renew_ledger() {
+  TENURE_CO_TRY(update_ledger());
+  const Mutex::Guard guard = co_await ledger_mutex_.lock();
+  if (!in_ledger_) co_return ledger_status_;
+  co_return co_await store_in_ledger(*in_ledger_);
 }
 
 bool Volume::accepts_dirty() const {

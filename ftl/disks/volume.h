@@ -87,6 +87,8 @@ class Volume {
   const Status& ledger_status() const { return ledger_status_; }
   /// The same, but stores the entry even if only the log's progress has changed.
   Task<Status> rewrite_ledger();
+  /// The same again, but a failure leaves the entry in force, and so costs no client anything.
+  Task<Status> renew_ledger();
   /// Whether write-back may make a block dirty now.
   [[nodiscard]] bool accepts_dirty() const;
 
@@ -106,6 +108,7 @@ class Volume {
 
  private:
   [[nodiscard]] LedgerEntry wanted_ledger_entry() const;
+  Task<Status> store_in_ledger(LedgerEntry flags);
   Task<Status> outrun_lost_copy();
 
   Context& context_;

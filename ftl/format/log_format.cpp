@@ -32,6 +32,7 @@ enum RecordType : uint8_t {
   kMarkType,
   kUnmarkType,
   kFirstOptionalType = 128,  // From here on a record has a length, and may be skipped.
+  kSuperblockType = kFirstOptionalType,
 };
 
 bool makes_sense(const PageHeader& header) {
@@ -158,10 +159,18 @@ bool PayloadBuilder::add(const MarkRecord& record) {
   return true;
 }
 
+bool PayloadBuilder::add(const SuperblockRecord& record) {
+  std::optional<FieldWriter> out = begin_record(kSuperblockType, 2 + record.bytes.size());
+  if (!out) return false;
+  out->put_sized(record.bytes);
+  return true;
+}
+
 std::optional<Record> PayloadParser::next() {
   while (run_left_ == 0 && in_.peek() >= kFirstOptionalType) {
-    in_.get<uint8_t>();
-    in_.get_sized();
+    const auto type = in_.get<uint8_t>();
+    const std::span<const std::byte> bytes = in_.get_sized();
+    if (type == kSuperblockType) superblock_ = {bytes};
   }
   if (malformed() || (run_left_ == 0 && in_.empty())) return std::nullopt;
   std::optional<Record> record = run_left_ > 0 ? next_of_run() : parse(in_.get<uint8_t>());

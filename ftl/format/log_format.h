@@ -124,6 +124,12 @@ struct PolicyStateRecord {
   std::span<const std::byte> bytes;
 };
 
+/// The fields of the superblock, for a zoned device whose first zone wears out. It is optional, and
+/// no part of the state that a log describes.
+struct SuperblockRecord {
+  std::span<const std::byte> bytes;
+};
+
 using Record = std::variant<PutRecord, DropRecord, CleanRecord, ContainerRecord, VolumeRecord,
                             UnbindRecord, IntentRecord, PolicyStateRecord, MarkRecord>;
 
@@ -146,6 +152,7 @@ class PayloadBuilder {
   bool add(const IntentRecord& record);
   bool add(const PolicyStateRecord& record);
   bool add(const MarkRecord& record);
+  bool add(const SuperblockRecord& record);
 
   void clear() { size_ = run_length_ = 0; }
   [[nodiscard]] size_t room() const { return bytes_.size() - size_; }
@@ -178,6 +185,8 @@ class PayloadParser {
   /// one.
   using PutRun = std::array<PutRecord, kPagePayloadSize / 12>;
   std::span<const PutRecord> rest_of_run(PutRun& room);
+  /// The last one that next() has passed over. It has no bytes if there was none.
+  [[nodiscard]] SuperblockRecord superblock() const { return superblock_; }
   [[nodiscard]] bool malformed() const { return malformed_ || in_.overran(); }
 
  private:
@@ -189,6 +198,7 @@ class PayloadParser {
   std::optional<Record> parse_mark(bool marked);
 
   FieldReader in_;
+  SuperblockRecord superblock_;
   bool malformed_ = false;
   uint8_t run_type_ = 0;
   uint16_t run_left_ = 0;

@@ -4,10 +4,12 @@
 #include <optional>
 #include <vector>
 
+#include <memory>
 #include "ftl/format/block_index.h"
 #include "ftl/format/layout.h"
 #include "ftl/format/log_format.h"
 #include "ftl/format/marked_ranges.h"
+#include "ftl/format/stand_in_zones.h"
 
 namespace tenure {
 
@@ -40,6 +42,9 @@ struct LogImage {
 
   Layout layout;
   Device* flash = nullptr;  ///< Where it was read from, and where its blocks are.
+  /// On a zoned device, this is `flash`. Whoever writes the log must do so through it.
+  std::unique_ptr<StandInZones> stand_ins;
+  std::vector<std::byte> superblock;  ///< On a zoned device, for a SuperblockRecord.
   BlockIndex index;
   std::vector<ContainerRecord> containers;
   std::array<std::optional<Volume>, kMaxVolumes> volumes;

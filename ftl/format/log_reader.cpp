@@ -366,9 +366,15 @@ Task<Status> even_out_copies(Device& flash, const LogImage& image) {
 
 Task<Result<std::unique_ptr<LogImage>>> read_log(Loop& loop, Device& flash, Superblock superblock) {
   auto image = std::make_unique<LogImage>(superblock.layout);
-  LogReader reader(loop, flash, superblock, *image);
-  TENURE_CO_TRY(reader.run());
   image->flash = &flash;
+  if (flash.info().zones) {
+    image->superblock = superblock_fields(superblock);
+    image->stand_ins = std::make_unique<StandInZones>(flash, superblock.id, superblock.layout);
+    image->flash = image->stand_ins.get();
+    TENURE_CO_TRY(image->stand_ins->find());
+  }
+  LogReader reader(loop, *image->flash, superblock, *image);
+  TENURE_CO_TRY(reader.run());
   image->tally();
   co_return std::move(image);
 }

@@ -5,10 +5,13 @@
 #include <algorithm>
 #include <cerrno>
 
+#include <optional>
+#include <utility>
 #include "base/large_array.h"
 #include "base/text.h"
 #include "ftl/format/log_format.h"
 #include "ftl/format/page.h"
+#include "ftl/format/stand_in_zones.h"
 #include "ftl/format/wire.h"
 
 namespace tenure {
@@ -106,13 +109,6 @@ Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
   return superblock;
 }
 
-Status with_advice_on_zones(const Status& status) {
-  if (status.code() != kWornZone) return status;
-  return {kWornZone, status.message() +
-                         ", and the cache's metadata would lie there: map the other zones with "
-                         "dm-linear, and format that"};
-}
-
 Task<Status> erase_cache(Device& flash, Layout layout) {
   TENURE_CO_TRY(erase_superblock(flash));
   if (!flash.info().zones) {
@@ -122,66 +118,90 @@ Task<Status> erase_cache(Device& flash, Layout layout) {
   for (Bytes at = layout.container_stride; at < layout.device_size();
        at += layout.container_stride) {
     const Status reset = co_await flash.reset_zone(Offset{} + at);
-    const bool can_do_without =
-        reset.code() == kWornZone && Offset{} + at >= layout.container_offset(ContainerId{});
-    if (!reset.ok() && !can_do_without) co_return with_advice_on_zones(reset);
+    if (!reset.ok() && reset.code() != kWornZone) co_return reset;
   }
   co_return Status();
 }
 
-}  // namespace
-
-Task<Status> erase_superblock(Device& flash) {
-  const AlignedBuffer zeroes(kSuperblockCopies * kBlockSize);
-  Task<Status> erase =
-      flash.info().zones ? flash.reset_zone(Offset{}) : flash.write(Offset{}, zeroes.span());
-  const Status erased = co_await erase;
-  if (!erased.ok()) co_return with_advice_on_zones(erased);
-  co_return co_await flash.flush();
+Task<std::optional<ContainerId>> next_of_empty_cache(uint32_t& left) {
+  if (left == 0) co_return std::nullopt;
+  co_return ContainerId{--left};
 }
 
-Task<Status> format_cache(Device& flash, Layout layout, CacheId id) {
-  return format_cache(flash, {.id = id, .layout = layout});
-}
-
-Task<Status> format_cache(Device& flash, Superblock superblock) {
-  const Layout& layout = superblock.layout;
-  AlignedBuffer buffer(kSuperblockCopies * kBlockSize);
-  TENURE_CO_TRY(erase_cache(flash, layout));
-
-  const Page first = page_at(buffer.span(), 0);
-  const PageHeader header{.cache = superblock.id, .group_size = 1, .stopped = true};
-  encode_log_page(first, header, {});
-  TENURE_CO_TRY(flash.write(layout.page_offset(0), first));
-  TENURE_CO_TRY(flash.flush());
-
-  for (size_t copy = 0; copy < kSuperblockCopies; ++copy) {
-    encode_superblock(page_at(buffer.span(), copy), superblock);
-  }
-  TENURE_CO_TRY(flash.write(Offset{}, buffer.span()));
-  if (flash.info().zones) TENURE_CO_TRY(flash.finish_zone(Offset{}));
-  co_return co_await flash.flush();
-}
-
-Task<Status> renew_superblock(Device& flash, Superblock superblock) {
-  if (flash.info().zones ||
-      (superblock.version == kFormatVersion && superblock.damaged_copies == 0))
-    co_return Status();
+Task<Status> write_first_log_page(Device& flash, const Superblock& superblock, bool stands_alone) {
+  const std::vector<std::byte> fields = superblock_fields(superblock);
+  PayloadBuilder records;
+  if (stands_alone) records.add(SuperblockRecord{fields});
   AlignedBuffer buffer(kBlockSize);
-  const Page page = page_at(buffer.span(), 0);
-  const Status read = co_await flash.read(Offset{}, page);
-  const bool first_is_usable =
-      read.ok() && repair_page(page) != PageState::kInvalid && has_magic(page);
-  encode_superblock(page, superblock);
-  for (size_t turn = 0; turn < kSuperblockCopies; ++turn) {
-    const size_t copy = first_is_usable ? 1 - turn : turn;
-    TENURE_CO_TRY(flash.write(Offset{} + blocks_to_bytes(copy), page));
-    TENURE_CO_TRY(flash.flush());
+  const PageHeader header{.cache = superblock.id, .group_size = 1, .stopped = true};
+  encode_log_page(page_at(buffer.span(), 0), header, records.payload());
+  const Offset offset = superblock.layout.page_offset(0);
+  const Status status = co_await flash.write(offset, buffer.span());
+  if (status.code() != kWornZone) co_return status;
+  if (stands_alone) {
+    co_return Status(kWornZone, status.message() +
+                                    ", and so is the one before it: map the other zones with "
+                                    "dm-linear, and format that");
   }
-  co_return Status();
+  StandInZones zones(flash, superblock.id, superblock.layout);
+  uint32_t left = superblock.layout.data_containers;
+  zones.donor = [&left] { return next_of_empty_cache(left); };
+  co_return co_await zones.write(offset, buffer.span());
 }
 
-Task<Result<Superblock>> read_superblock(Device& flash) {
+/// The superblock that a log page repeats, if the page lies where that says it should.
+std::optional<Superblock> superblock_in(const LogPage& page, Offset at, const DeviceInfo& device) {
+  PayloadParser parser(page.payload);
+  while (parser.next()) {
+  }
+  const std::span<const std::byte> fields = parser.superblock().bytes;
+  if (fields.empty()) return std::nullopt;
+  std::vector<std::byte> copy(fields.begin(), fields.end());
+  copy.resize(kBlockSize);
+  Result<Superblock> found = decode_superblock(page_at(copy, 0), device);
+  if (!found.ok() || found->id != page.header.cache ||
+      found->layout.page_offset(page.header.number) != at)
+    return std::nullopt;
+  return *found;
+}
+
+/// For when the first zone is worn, and reading it has given `first`. That may be of an earlier
+/// cache, as may any worn zone. A format has erased all others.
+Task<Result<Superblock>> read_superblock_from_log(Device& flash, Result<Superblock> first) {
+  constexpr Bytes kStep = 256_KiB;
+  const DeviceInfo& device = flash.info();
+  const Bytes stride = device.zones.value_or(ZoneGeometry()).size;
+  Result<Layout> largest = Layout::fit(device, std::nullopt, std::nullopt);
+  const uint64_t log_zones = largest.ok() ? largest->log_containers : device.size / stride / 50;
+  AlignedBuffer buffer(kStep.count);
+  for (uint64_t i = 1; i <= log_zones; ++i) {
+    const Offset zone = Offset{} + stride * i;
+    const Status health = co_await flash.check_zone(zone);
+    if (health.code() == kWornZone) continue;
+    Result<Bytes> fill = co_await flash.zone_fill(zone);
+    if (!fill.ok()) co_return fill.status();
+    const Bytes readable = blocks_to_bytes(fill->count / kBlockSize);
+    bool has_pages = true;
+    for (Bytes at; at < readable && std::exchange(has_pages, false); at += kStep) {
+      const std::span<std::byte> step = buffer.span().first(std::min(kStep, readable - at).count);
+      const Status read = co_await flash.read(zone + at, step);
+      has_pages = !read.ok();
+      for (size_t n = 0; n < step.size() / kBlockSize && read.ok(); ++n) {
+        const std::optional<LogPage> page = decode_log_page(page_at(step, n));
+        if (!page) continue;
+        has_pages = true;
+        if (first.ok() && first->id == page->header.cache) co_return first;
+        if (const auto found = superblock_in(*page, zone + at + blocks_to_bytes(n), device))
+          co_return *found;
+      }
+    }
+  }
+  if (first.status().code() != kWornZone) co_return first;
+  co_return Status(kWornZone, first.status().message() +
+                                  ", and no sound zone has a copy of a cache's superblock");
+}
+
+Task<Result<Superblock>> read_superblock_copies(Device& flash) {
   const DeviceInfo& device = flash.info();
   Status problem(ENODATA, fmt::format("{} holds no Tenure cache: check the path; `tenure format` "
                                       "makes it one, and erases what it holds",
@@ -222,6 +242,74 @@ Task<Result<Superblock>> read_superblock(Device& flash) {
     superblock->version = lowest_version;
   }
   co_return superblock;
+}
+
+}  // namespace
+
+std::vector<std::byte> superblock_fields(const Superblock& superblock) {
+  constexpr size_t kFixedFields = 64;
+  constexpr size_t kRowSize = 3;
+  std::vector<std::byte> page(kBlockSize);
+  encode_superblock(page_at(page, 0), superblock);
+  page.resize(kFixedFields + kRowSize * superblock.table.rows.size());
+  return page;
+}
+
+Task<Status> erase_superblock(Device& flash) {
+  const AlignedBuffer zeroes(kSuperblockCopies * kBlockSize);
+  Task<Status> erase =
+      flash.info().zones ? flash.reset_zone(Offset{}) : flash.write(Offset{}, zeroes.span());
+  const Status erased = co_await erase;
+  if (!erased.ok() && erased.code() != kWornZone) co_return erased;
+  co_return co_await flash.flush();
+}
+
+Task<Status> format_cache(Device& flash, Layout layout, CacheId id) {
+  return format_cache(flash, {.id = id, .layout = layout});
+}
+
+Task<Status> format_cache(Device& flash, Superblock superblock) {
+  TENURE_CO_TRY(erase_cache(flash, superblock.layout));
+  Status first_zone;
+  if (flash.info().zones) first_zone = co_await flash.check_zone(Offset{});
+  const bool is_worn = first_zone.code() == kWornZone;
+  TENURE_CO_TRY(write_first_log_page(flash, superblock, is_worn));
+  TENURE_CO_TRY(flash.flush());
+  if (is_worn) co_return Status();
+
+  AlignedBuffer buffer(kSuperblockCopies * kBlockSize);
+  for (size_t copy = 0; copy < kSuperblockCopies; ++copy) {
+    encode_superblock(page_at(buffer.span(), copy), superblock);
+  }
+  TENURE_CO_TRY(flash.write(Offset{}, buffer.span()));
+  if (flash.info().zones) TENURE_CO_TRY(flash.finish_zone(Offset{}));
+  co_return co_await flash.flush();
+}
+
+Task<Status> renew_superblock(Device& flash, Superblock superblock) {
+  if (flash.info().zones ||
+      (superblock.version == kFormatVersion && superblock.damaged_copies == 0))
+    co_return Status();
+  AlignedBuffer buffer(kBlockSize);
+  const Page page = page_at(buffer.span(), 0);
+  const Status read = co_await flash.read(Offset{}, page);
+  const bool first_is_usable =
+      read.ok() && repair_page(page) != PageState::kInvalid && has_magic(page);
+  encode_superblock(page, superblock);
+  for (size_t turn = 0; turn < kSuperblockCopies; ++turn) {
+    const size_t copy = first_is_usable ? 1 - turn : turn;
+    TENURE_CO_TRY(flash.write(Offset{} + blocks_to_bytes(copy), page));
+    TENURE_CO_TRY(flash.flush());
+  }
+  co_return Status();
+}
+
+Task<Result<Superblock>> read_superblock(Device& flash) {
+  Result<Superblock> first = co_await read_superblock_copies(flash);
+  if (!flash.info().zones) co_return first;
+  const Status health = co_await flash.check_zone(Offset{});
+  if (health.code() != kWornZone) co_return first;
+  co_return co_await read_superblock_from_log(flash, std::move(first));
 }
 
 }  // namespace tenure

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 
+#include <vector>
 #include "ftl/format/layout.h"
 #include "ftl/format/page.h"
 #include "ftl/format/shard_table.h"
@@ -35,7 +36,11 @@ Task<Status> format_cache(Device& flash, Layout layout, CacheId id);
 /// is.
 Task<Status> renew_superblock(Device& flash, Superblock superblock);
 
-/// Fails with ENODATA if the device holds no cache.
+/// What the log of a zoned device repeats of it.
+std::vector<std::byte> superblock_fields(const Superblock& superblock);
+
+/// Fails with ENODATA if the device holds no cache. If the first zone of a zoned device is worn,
+/// the log has the last word.
 Task<Result<Superblock>> read_superblock(Device& flash);
 
 }  // namespace tenure

@@ -1,5 +1,7 @@
 #include "ftl/shards/shard.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 #include <cerrno>
 
@@ -14,12 +16,16 @@ Task<Result<std::unique_ptr<Shard>>> Shard::start(Loop& loop, Device& flash, Fou
   Status health = found.flash_health;
   if (health.ok()) health = co_await renew_superblock(flash, found.superblock);
   if (health.ok()) health = co_await even_out_copies(flash, *found.image);
+  std::unique_ptr<StandInZones> stand_ins = std::move(found.image->stand_ins);
+  if (health.ok() && stand_ins) health = co_await stand_ins->close_rivals();
   if (!health.ok() && !options.accept_read_only) co_return health;
-  auto engine = std::make_unique<Engine>(loop, flash, found.superblock, *found.image,
-                                         std::move(options), ledger);
+  auto engine = std::make_unique<Engine>(loop, stand_ins ? *stand_ins : flash, found.superblock,
+                                         *found.image, std::move(options), ledger);
+  if (stand_ins)
+    stand_ins->donor = [containers = &engine->containers] { return containers->donate(); };
   if (!health.ok()) engine->flash.fail(health);
   TENURE_CO_TRY(start_engine(*engine, *found.image, std::move(found.bindings)));
-  co_return std::make_unique<Shard>(std::move(engine));
+  co_return std::make_unique<Shard>(std::move(stand_ins), std::move(engine));
 }
 
 Bytes Shard::memory_needed(const Layout& layout, const CacheOptions& options, size_t volumes) {
@@ -35,7 +41,8 @@ Bytes Shard::memory_needed(const Layout& layout, const CacheOptions& options, si
   return index + containers + dram + buffers + kSmallParts + options.policy.memory(shape);
 }
 
-Shard::Shard(std::unique_ptr<Engine> engine) : engine_(std::move(engine)) {}
+Shard::Shard(std::unique_ptr<StandInZones> stand_ins, std::unique_ptr<Engine> engine)
+    : stand_ins_(std::move(stand_ins)), engine_(std::move(engine)) {}
 
 Shard::~Shard() = default;
 
@@ -157,6 +164,23 @@ bool Shard::writes_outlast_process(VolumeId id) const {
 
 void Shard::on_lost_writes(VolumeId volume, std::function<void()> handler) {
   engine_->volumes[volume].on_lost_writes = std::move(handler);
+}
+
+Task<Status> Shard::rehearse_start(VolumeId id) {
+  if (!engine_->volumes.check_attached(id).ok()) co_return Status();
+  Volume& volume = engine_->volumes[id];
+  const Gate::Pass pass(volume.requests);
+  const Status flushed = co_await volume.flush(volume.flush_failures());
+  if (!flushed.ok()) {
+    co_return Status(EBUSY, fmt::format("the disk of \"{}\" fails a flush ({}): mend it, or take "
+                                        "it out with 'tenure detach --volume {} --force'",
+                                        volume.name(), flushed.message(), volume.name()));
+  }
+  const Status stored = co_await volume.renew_ledger();
+  if (stored.ok()) co_return stored;
+  co_return Status(EBUSY, fmt::format("the record of \"{}\" cannot be stored ({}): mend the state "
+                                      "directory, and try again",
+                                      volume.name(), stored.message()));
 }
 
 Task<Status> Shard::drain() {

@@ -36,7 +36,7 @@ class Shard {
                                                     CacheOptions options, Ledger& ledger);
   static Bytes memory_needed(const Layout& layout, const CacheOptions& options, size_t volumes);
 
-  explicit Shard(std::unique_ptr<Engine> engine);
+  Shard(std::unique_ptr<StandInZones> stand_ins, std::unique_ptr<Engine> engine);
   ~Shard();
 
   /// Follows start(), once that has ended for all shards: takes up work only if all have started.
@@ -82,6 +82,8 @@ class Shard {
   /// Whether every finished write of the volume would outlast this process without a flush.
   [[nodiscard]] bool writes_outlast_process(VolumeId id) const;
   void on_lost_writes(VolumeId volume, std::function<void()> handler);
+  /// Flushes the volume's disk and stores its record, needed or not, as a start would.
+  Task<Status> rehearse_start(VolumeId id);
   Task<Status> drain();
   [[nodiscard]] CacheStats stats() const;
 
@@ -94,6 +96,7 @@ class Shard {
   Task<Status> close();
 
  private:
+  std::unique_ptr<StandInZones> stand_ins_;  // The engine's device, if that is zoned.
   std::unique_ptr<Engine> engine_;
 };
 

@@ -46,6 +46,11 @@ class SharedDevice {
     Task<Status> finish_zone(Offset zone) override {
       return at_home(device_.finish_zone(zone + start_));
     }
+    /// The next flush reaches the device, although no write needs it. Only for home.
+    void insist_on_flush() { covering_flush_ = shared_.flushes_.next_flush(); }
+    Task<Status> check_zone(Offset zone) override {
+      return at_home(device_.check_zone(zone + start_));
+    }
     Task<Result<Bytes>> zone_fill(Offset zone) override {
       return at_home(device_.zone_fill(zone + start_));
     }

@@ -12,6 +12,9 @@ uint32_t zones_for_data(const DeviceInfo& device) {
   return device.zones->max_open - 1;  // The log has one.
 }
 
+/// A cache of fewer zones cannot spare one for the log.
+constexpr size_t kZonesToKeepOne = 12;
+
 }  // namespace
 
 Containers::Containers(Context& context, Flash& flash, Journal& journal, const LogImage& image)
@@ -19,6 +22,7 @@ Containers::Containers(Context& context, Flash& flash, Journal& journal, const L
       flash_(flash),
       journal_(journal),
       table_(image.containers.size()),
+      kept_for_log_(flash.zoned() && table_.size() >= kZonesToKeepOne ? 1 : 0),
       may_resume_(image.last.stopped && image.lost_pages == 0),
       open_zone_room_(zones_for_data(flash.device().info())),
       changed_(context.loop) {
@@ -38,6 +42,7 @@ ContainerRecord Containers::record(ContainerId id) const {
 }
 
 std::vector<ContainerId> Containers::sort_recovered() {
+  is_sorted_ = true;
   std::vector<ContainerId> in_use;
   for (uint32_t i = 0; i < table_.size(); ++i) {
     if (table_[i].state == ContainerState::kRetired) continue;
@@ -88,11 +93,13 @@ bool Containers::try_resume(ContainerId id, Bytes fill) {
 Task<Status> Containers::reset_empty_zones() {
   Device& device = flash_.device();
   for (uint32_t i = 0; i < table_.size(); ++i) {
-    if (table_[i].used > 0 || table_[i].state == ContainerState::kOpen) continue;
+    if (table_[i].used > 0 || table_[i].state != ContainerState::kFree) continue;
+    resetting_ = ContainerId{i};
     const Offset zone = context_.layout.container_offset(ContainerId{i});
     Result<Bytes> fill = co_await device.zone_fill(zone);
     Status status = fill.status();
     if (status.ok() && fill->count > 0) status = co_await device.reset_zone(zone);
+    resetting_.reset();
     if (status.code() == kWornZone) {
       retire(ContainerId{i}, status);
     } else if (!status.ok()) {
@@ -116,7 +123,7 @@ ContainerId Containers::open(Stream stream) {
     (*this)[id].stream = stream;
     return id;
   }
-  if (erased_free_.empty()) {
+  if (erased_free_.size() <= kept_for_log_) {
     TENURE_CHECK(!unerased_free_.empty());
     id = unerased_free_.front();
     unerased_free_.erase(unerased_free_.begin());
@@ -137,8 +144,7 @@ ContainerId Containers::open(Stream stream) {
 }
 
 bool Containers::request_free(bool for_copy_forward) {
-  if (!left_open_.empty() || count(ContainerState::kFree) > (for_copy_forward ? 0 : kSpare))
-    return true;
+  if (!left_open_.empty() || available() > (for_copy_forward ? 0 : kSpare)) return true;
   if (!for_copy_forward) {
     in_demand_ = true;
     context_.collector_work.notify_one();
@@ -174,6 +180,39 @@ void Containers::release(ContainerId id) {
   last_release_ = container.emptied_at = journal_.append(record(id));
   context_.tasks.spawn(erase(id));
   context_.appender_work.notify_one();
+}
+
+Task<std::optional<ContainerId>> Containers::donate() {
+  if (!is_sorted_) co_return donate_recovered();
+  const auto needs_no_commit = [this](ContainerId id) {
+    return journal_.is_durable((*this)[id].emptied_at);
+  };
+  while (erased_free_.empty() && !flash_.failed() &&
+         std::ranges::any_of(unerased_free_, needs_no_commit))
+    co_await changed_.wait();
+  if (erased_free_.empty()) co_return std::nullopt;
+  const ContainerId id = erased_free_.top().second;
+  erased_free_.pop();
+  set_state(id, ContainerState::kRetired);
+  context_.collector_work.notify_one();
+  co_return id;
+}
+
+// One that the log has as empty, or else one with only clean blocks. Reads of those then fail as in
+// any worn zone, and reclaim retires it.
+std::optional<ContainerId> Containers::donate_recovered() {
+  std::optional<ContainerId> best;
+  for (uint32_t i = 0; i < table_.size(); ++i) {
+    const ContainerId id{i};
+    if (table_[i].state != ContainerState::kFree || table_[i].dirty > 0 || id == resetting_ ||
+        std::ranges::count(donated_, id) > 0)
+      continue;
+    if (!best || table_[i].written < (*this)[*best].written) best = id;
+  }
+  if (!best) return best;
+  donated_.push_back(*best);
+  if ((*this)[*best].used == 0) set_state(*best, ContainerState::kRetired);
+  return best;
 }
 
 Task<> Containers::erase(ContainerId id) {

@@ -5,6 +5,7 @@
 #include <queue>
 #include <vector>
 
+#include <algorithm>
 #include "ftl/common/context.h"
 #include "ftl/common/stats.h"
 #include "ftl/ssd/flash.h"
@@ -53,6 +54,10 @@ class Containers {
   Container& operator[](ContainerId id) { return table_[raw(id)]; }
   [[nodiscard]] ContainerRecord record(ContainerId id) const;
   [[nodiscard]] uint32_t count(ContainerState state) const { return counts_[raw(state)]; }
+  /// The free containers, less one that a zoned device keeps erased for donate().
+  [[nodiscard]] uint32_t available() const {
+    return std::max(count(ContainerState::kFree), kept_for_log_) - kept_for_log_;
+  }
   [[nodiscard]] const auto& counts() const { return counts_; }
   [[nodiscard]] uint32_t max_erase_count() const { return max_erase_count_; }
   [[nodiscard]] uint64_t total_erasures() const { return total_erasures_; }
@@ -87,6 +92,8 @@ class Containers {
   }
   /// Frees an empty container, and erases it in the background.
   void release(ContainerId id);
+  /// Gives a container up for good, to stand in for a worn zone of the log. It needs no commit.
+  Task<std::optional<ContainerId>> donate();
 
   void pin(ContainerId id) { ++(*this)[id].readers; }
   void unpin(ContainerId id);
@@ -100,6 +107,7 @@ class Containers {
   using ByWear = std::pair<uint32_t, ContainerId>;
 
   void count_erasure(Container& container);
+  std::optional<ContainerId> donate_recovered();
   bool try_resume(ContainerId id, Bytes fill);
   void retire(ContainerId id, const Status& cause);
   Task<> erase(ContainerId id);
@@ -112,6 +120,10 @@ class Containers {
   std::priority_queue<ByWear, std::vector<ByWear>, std::greater<>> erased_free_;
   std::vector<ContainerId> unerased_free_;  // Oldest first.
   std::vector<ContainerId> left_open_;      // By the last run, and not yet taken by a stream.
+  std::vector<ContainerId> donated_;        // Before sort_recovered().
+  std::optional<ContainerId> resetting_;    // By reset_empty_zones().
+  bool is_sorted_ = false;
+  uint32_t kept_for_log_;
   bool may_resume_;
   LogPosition last_release_{};
   uint64_t next_sequence_ = 1;

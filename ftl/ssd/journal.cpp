@@ -8,6 +8,7 @@ namespace tenure {
 Journal::Journal(Context& context, Flash& flash, const LogImage& image)
     : context_(context),
       flash_(flash),
+      superblock_(image.superblock),
       written_before_start_(image.last.lifetime_written),
       durable_progress_{image.last.epoch, image.end},
       epoch_(image.next_epoch),
@@ -82,6 +83,7 @@ void Journal::confirm_last_commit() {
 // one, and cannot mistake such pages for its own.
 Task<Status> Journal::begin() {
   if (flash_.zoned()) TENURE_CO_TRY(finish_other_zones());
+  repeat_superblock();
   co_return co_await write_all(false);
 }
 

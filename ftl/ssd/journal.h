@@ -95,6 +95,10 @@ class Journal {
   [[nodiscard]] size_t room_in_page() const { return builder_.room(); }
   [[nodiscard]] uint64_t durable_tail() const { return durable_tail_; }
   CheckpointProgress& progress() { return progress_; }
+  /// On a zoned device, which has its superblocks in one zone.
+  void repeat_superblock() {
+    if (!superblock_.empty()) append(SuperblockRecord{superblock_});
+  }
 
  private:
   struct ClosedPage {
@@ -110,6 +114,7 @@ class Journal {
   Context& context_;
   Flash& flash_;
   std::function<void()> before_commit_;
+  std::vector<std::byte> superblock_;
   Bytes written_before_start_;
   LogProgress durable_progress_;
   uint64_t epoch_;

@@ -38,6 +38,7 @@ void Checkpointer::advance() {
 uint64_t Checkpointer::step(uint64_t most) {
   CheckpointProgress& progress = journal_.progress();
   if (progress.cursor == 0) {
+    journal_.repeat_superblock();
     for (const Volume* volume : volumes_.bound()) {
       journal_.append(volume->record());
       volume->intents.log_again();

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cerrno>
 #include <chrono>
+#include <utility>
 
 namespace tenure::testing {
 
@@ -16,7 +17,8 @@ CachePlan small_plan(const Layout& layout, size_t members, uint32_t shards_on_ea
   return plan;
 }
 
-Ssds::Ssds(Loop& loop, Random& random, bool only_one_shard) : random_(random) {
+Ssds::Ssds(Loop& loop, Random& random, bool only_one_shard)
+    : random_(random), wear_(Random(random)()) {
   const bool divided = !only_one_shard && random.chance(0.5);
   const bool mirrored = divided && random.chance(0.5);
   const size_t members = divided && random.chance(mirrored ? 0.1 : 0.5) ? 2 : 1;
@@ -30,6 +32,11 @@ Ssds::Ssds(Loop& loop, Random& random, bool only_one_shard) : random_(random) {
   DeviceInfo info;
   if (random.chance(0.5)) info.sector_size = 4_KiB;
   if (!mirrored && random.chance(0.3)) {
+    if (!only_one_shard && wear_.chance(0.5)) {
+      layout = Layout::for_data(container * 12, container).or_throw();
+      wears_first_zone_ = wear_.chance(0.2);
+      log_zones_to_wear_ = wears_first_zone_ ? 0 : 4;
+    }
     layout.container_stride = container + 16_KiB;
     info.zones = {layout.container_stride, container,
                   static_cast<uint32_t>(shards * (3 + random.below(3)))};
@@ -52,13 +59,27 @@ void Ssds::add_device(Loop& loop, DeviceInfo info) {
   SimDevice::Behaviour& behaviour = devices_.emplace_back(loop, info, random_()).behaviour();
   behaviour.max_latency = std::chrono::milliseconds(random_.chance(0.5) ? 1 : 50);
   behaviour.wild_discard = true;
-  behaviour.fault = [this, index](DeviceOp op, Extent /*extent*/) {
+  behaviour.fault = [this, index](DeviceOp op, Extent extent) {
+    if (wears_out(devices_[index], op, extent.offset)) return kWornZone;
     if (trouble_.none() || victim_.value_or(index) != index) return 0;
     if (random_.chance(trouble_.death)) dead_[index] = true;
     return dead_[index] || random_.chance(op == DeviceOp::kRead ? trouble_.reads : trouble_.writes)
                ? EIO
                : 0;
   };
+}
+
+bool Ssds::wears_out(SimDevice& device, DeviceOp op, Offset offset) {
+  const Layout& layout = plan_.layouts[0];
+  const Offset within{offset.value % layout.device_size().count};
+  if (log_zones_to_wear_ == 0 || op == DeviceOp::kRead || op == DeviceOp::kFlush ||
+      within < layout.page_offset(0) || within >= layout.container_offset(ContainerId{}) ||
+      !wear_.chance(0.002))
+    return false;
+  --log_zones_to_wear_;
+  const bool goes_offline = op == DeviceOp::kDiscard && wear_.chance(0.5);
+  device.wear_out(offset, goes_offline ? SimDevice::Wear::kOffline : SimDevice::Wear::kReadOnly);
+  return true;
 }
 
 Ssds::Lineup Ssds::draw_lineup() {
@@ -93,6 +114,8 @@ void Ssds::observe(const CacheStats& stats) {
     return ssd.state == SsdStats::State::kInService;
   };
   if (!trouble_.none() || !std::ranges::all_of(stats.ssds, is_sound)) return;
+  if (std::exchange(wears_first_zone_, false))
+    devices_[0].wear_out(Offset{}, SimDevice::Wear::kOffline);
   suspect_.assign(suspect_.size(), false);
   is_ledger_in_doubt_ = false;
 }

@@ -53,8 +53,13 @@ class Ssds {
     return plan_.table.mirrored && !suspect_[ssd ^ 1U];
   }
   void add_device(Loop& loop, DeviceInfo info);
+  /// Whether this operation wears a zone of the log out, in a way that loses no live page.
+  bool wears_out(SimDevice& device, DeviceOp op, Offset offset);
 
   Random& random_;
+  Random wear_;
+  uint32_t log_zones_to_wear_ = 0;
+  bool wears_first_zone_ = false;
   CachePlan plan_;
   std::deque<SimDevice> devices_;
   std::vector<bool> suspect_;  // It may lack what was flushed.

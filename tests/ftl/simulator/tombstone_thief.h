@@ -30,6 +30,7 @@ class TombstoneThief final : public Device {
   }
   Task<Status> reset_zone(Offset zone) override { return device_.reset_zone(zone); }
   Task<Status> finish_zone(Offset zone) override { return device_.finish_zone(zone); }
+  Task<Status> check_zone(Offset zone) override { return device_.check_zone(zone); }
   Task<Result<Bytes>> zone_fill(Offset zone) override { return device_.zone_fill(zone); }
 
  private:
