@@ -84,4 +84,9 @@ std::vector<std::string> daemon_sockets() {
   return sockets;
 }
 
+bool is_host_stopping() {
+  std::error_code ignored;
+  return std::filesystem::exists(daemons_folder().parent_path() / "host-is-stopping", ignored);
+}
+
 }  // namespace tenure

@@ -17,4 +17,7 @@ std::optional<std::string> claim_daemon_socket();
 /// The sockets there that a process listens on.
 std::vector<std::string> daemon_sockets();
 
+/// Whether `host-is-stopping` lies beside that folder. The unit makes it at a shutdown.
+bool is_host_stopping();
+
 }  // namespace tenure

@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "daemon/front_ends/ublk/resident_memory.h"
+#include "daemon/host/run_directory.h"
 
 namespace tenure::ublk {
 namespace {
@@ -265,7 +266,10 @@ Task<Status> Volume::remove(bool force) {
 }
 
 Task<Status> Volume::stop() {
-  Status status = co_await remove(false);
+  // No start follows a shutdown, which would wait for ever to close what is stacked on the device.
+  auto ask = [] { return is_host_stopping(); };
+  const bool is_for_good = co_await loop_.run_blocking(ask);
+  Status status = co_await remove(is_for_good);
   co_await close_queues(false);
   if (status.code() != EBUSY) co_return status;
   status = co_await make_promise();
