@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "base/log.h"
+#include "base/text.h"
 #include "daemon/control/documents.h"
 #include "daemon/daemon.h"
 #include "daemon/monitoring/drive_warnings.h"
@@ -29,8 +30,14 @@ Task<> Daemon::handle_control(ClientId client, ControlRequest request) {
     while (reshaping_) co_await changed_.wait();
     if (stopping_) co_return service_.finish(client, stopping_document());
     ++flushes_;
-    const FlushOutcome outcome = co_await flush_cache(*loop_, *cache_, on_progress);
+    FlushOutcome outcome = co_await flush_cache(*loop_, *cache_, on_progress);
     --flushes_;
+    for (const VolumeStats& absent : cache_->stats().absent) {
+      if (absent.dirty == 0_B) continue;
+      outcome.report.status.update(Status(ENXIO, "volume '" + absent.name +
+                                                     "' waits for its disk, which still lacks " +
+                                                     format_bytes(absent.dirty)));
+    }
     service_.finish(client, flush_document(outcome));
   } else {
     const std::string document = co_await change(request, on_progress);
@@ -60,8 +67,8 @@ Task<> Daemon::detach(ClientId client, const DetachRequest& request,
     detached_.push_back(volume.stats);
   }
   co_await steward_->forget(outcome);
-  stopping_ =
-      stopping_ || (outcome.remaining == 0 && (!request.volume || devices_->awaited.empty()));
+  stopping_ = stopping_ || (outcome.remaining == 0 && !outcome.volumes.empty() &&
+                            (!request.volume || devices_->awaited.empty()));
   partings_.push_back({client, std::move(outcome)});
   detaching_.erase(turn);
 }

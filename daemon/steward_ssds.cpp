@@ -91,12 +91,12 @@ Task<Replacement> Steward::prepare(const ControlRequest& request, std::optional<
   const std::pair<DeviceInfo, bool> found = co_await loop_.run_blocking(examine);
   Replacement replacement =
       Replacement::plan(now, seat, found.first, format, random_cache_id()).or_throw();
-  running_.cache->check(replacement).or_throw();
+
   const Bytes memory = daemon_memory_needed(replacement.members.plan, settings_);
   require_memory(memory - std::min(memory, daemon_memory_needed(now.plan, settings_)),
                  "raise the limit, or give a smaller --size");
-  const Status answered = co_await devices_.check_disks_answer();
-  answered.or_throw();
+  const Status possible = co_await running_.cache->check(replacement);
+  possible.or_throw();
 
   auto open = [&] {
     if (found.second) create_file(path, *format.size);

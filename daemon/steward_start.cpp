@@ -23,7 +23,7 @@ Steward::Steward(EventLoop& loop, const Settings& configured, Settings& settings
   restore_disks();
   for (const Backing& disk : devices_.backings())
     loop_.run(pass_device_on(disk.device->info().identity));
-  if (devices_.backings().empty()) devices_.awaited.begin()->second.why.or_throw();
+
   check_volume_settings(settings_);
   if (changes_ == on_record) return;
   if (const Status status = loop_.run(save(id_)); !status.ok()) log_warning("{}", status.message());

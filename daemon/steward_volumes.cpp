@@ -139,9 +139,7 @@ Task<Result<VolumeId>> Steward::serve_disk(std::string name, CacheDevices::OpenD
                                            VolumeOptions options) {
   const std::string identity = disk.device->info().identity;
   const bool is_awaited = devices_.awaited.contains(name);
-  Status status;
-  if (is_awaited) status = co_await devices_.check_disks_answer();
-  if (!status.ok()) co_return Status(EBUSY, status.message());
+
   co_await pass_device_on(identity);
   auto remove_left = [&] { UblkFrontEnd::remove_left_device(identity, state_.path()); };
   if (running_.ublk == nullptr) co_await loop_.run_blocking(remove_left);
@@ -149,7 +147,7 @@ Task<Result<VolumeId>> Steward::serve_disk(std::string name, CacheDevices::OpenD
   Backing backing = devices_.add_disk(name, std::move(disk));
   backing.options = options;
   Result<VolumeId> id = co_await running_.cache->attach(backing);
-  status = id.status();
+  Status status = id.status();
   if (id.ok() && running_.ublk != nullptr) status = co_await running_.ublk->add(*id);
   if (id.ok() && !status.ok()) {
     const DetachReport undone = co_await running_.cache->detach(*id, false);

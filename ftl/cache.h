@@ -111,8 +111,8 @@ class Cache {
   /// Formats the new SSD and moves to it. But for a mirror's leg, it first writes out all dirty
   /// data, and takes no more until it ends. Afterwards it uses only the devices of members().
   Task<Status> replace(Replacement replacement, Commit commit);
-  /// Why replace() would refuse at once, if it would.
-  [[nodiscard]] Status check(const Replacement& replacement) const;
+  /// Why replace() would refuse at once, if it would. It tries the disks and the ledger.
+  Task<Status> check(const Replacement& replacement);
   [[nodiscard]] const CacheMembers& members() const;
   /// If this is an error, the shards could not be opened again, and all that is left is stop().
   [[nodiscard]] Status breakdown() const;

@@ -144,6 +144,11 @@ Task<> Cache::stop_detaching() {
   static_cast<void>(co_await set_->on_all(stop));  // It cannot fail.
 }
 
-CacheStats Cache::stats() const { return set_ ? joint_stats(*set_) : continuity_->last_stats; }
+CacheStats Cache::stats() const {
+  if (!set_) return continuity_->last_stats;
+  CacheStats now = joint_stats(*set_);
+  add_earlier_counts(now, continuity_->last_stats);
+  return now;
+}
 
 }  // namespace tenure

@@ -8,6 +8,8 @@
 #include <algorithm>
 #include <cerrno>
 
+#include <utility>
+#include "base/large_array.h"
 #include "base/log.h"
 #include "base/text.h"
 #include "ftl/cache.h"
@@ -20,7 +22,7 @@ struct Cache::Handover {
   struct Volume {
     Backing disk;
     VolumeId id{};
-    VolumeCounters counters;
+
     std::function<void()> on_lost_writes;
   };
 
@@ -52,6 +54,46 @@ Status check_volumes_can_restart(const CacheStats& stats) {
     }
   }
   return {};
+}
+
+/// A start compares samples of a disk with what it knows. One bad sector does not stop it.
+Task<Status> check_disk_reads(SharedVolume& volume) {
+  const Bytes sector = volume.device.info().sector_size;
+  const uint64_t last = volume.size.load() / sector - 1;
+  AlignedBuffer buffer(sector.count);
+  bool has_failed = false;
+  for (uint64_t half = 0; half <= 2; ++half) {
+    const Offset offset = Offset{} + sector * (last * half / 2);
+    const Status read = co_await volume.device.read(offset, buffer.span());
+    if (read.ok() || (!std::exchange(has_failed, true) && !is_unreachable(read))) continue;
+    co_return Status(EBUSY, fmt::format("the disk of \"{0}\" cannot be read ({1}): mend it, or "
+                                        "take it out with 'tenure detach --volume {0} --force'",
+                                        volume.name, read.message()));
+  }
+  co_return Status();
+}
+
+Task<Status> rehearse_own_volumes(Shard& shard) {
+  const std::vector<VolumeId> ids = shard.volumes();
+  for (const VolumeId id : ids) TENURE_CO_TRY(shard.rehearse_start(id));
+  co_return Status();
+}
+
+/// Asks of the disks and the ledger what a start would, while clients go on. Whatever has failed
+/// unnoticed must fail now, and not once the shards are stopped.
+Task<Status> rehearse_restart(ShardSet& set, CacheStats stats) {
+  for (const VolumeStats& each : stats.volumes) {
+    SharedVolume& volume = *set.find(each.id);
+    TENURE_CO_TRY(check_disk_reads(volume));
+    if (volume.parts[0].port) volume.parts[0].port->insist_on_flush();
+  }
+  const auto rehearse = [&set](size_t shard) { return rehearse_own_volumes(*set.shards[shard]); };
+  TENURE_CO_TRY(set.on_all(rehearse));
+  for (const VolumeStats& volume : stats.absent) {
+    const Result<std::optional<LedgerEntry>> entry = co_await set.records.load(volume.identity);
+    if (!entry.ok()) co_return Status(EBUSY, entry.status().message());
+  }
+  co_return Status();
 }
 
 bool has_sound_partner(const CacheStats& stats, size_t seat) {
@@ -121,15 +163,18 @@ Task<Status> flush_own_volumes(Shard& shard) {
 
 const CacheMembers& Cache::members() const { return set_->slices.members(); }
 
-Status Cache::check(const Replacement& replacement) const {
-  if (replacement.kind != Replacement::Kind::kMirrorLeg) return {};
-  return check_partner(stats(), replacement.seat);
+Task<Status> Cache::check(const Replacement& replacement) {
+  if (replacement.kind == Replacement::Kind::kMirrorLeg) {
+    if (Status status = check_partner(stats(), replacement.seat); !status.ok()) co_return status;
+  }
+  co_return co_await rehearse_restart(*set_, stats());
 }
 
 Status Cache::breakdown() const { return continuity_->breakdown; }
 
 Task<Result<Cache::Handover>> Cache::pause() {
   if (continuity_->stopping) co_return Status(ESHUTDOWN, "the cache is stopping");
+  TENURE_CO_TRY(rehearse_restart(*set_, stats()));
   if (Status status = check_volumes_can_restart(stats()); !status.ok()) co_return status;
   RequestGate& gate = continuity_->gate;
   Loop& home = set_->home;
@@ -153,13 +198,14 @@ Task<Result<Cache::Handover>> Cache::pause() {
   Handover handover{set_->loops, &set_->records, members(), set_->options};
   handover.options.replace.clear();
   handover.options.verify_time = std::min(handover.options.verify_time, kVerifyTimeUnderLoad);
-  handover.options.awaited.clear();
+  // With no log to name the volumes that are absent, only the options know them.
+  if (members().has_any()) handover.options.awaited.clear();
   for (const VolumeStats& volume : last.absent) handover.options.awaited[volume.name] = Status();
   for (const VolumeStats& volume : last.volumes) {
     const SharedVolume& shared = *set_->find(volume.id);
     handover.volumes.push_back({{shared.name, &shared.device, shared.options, true},
                                 volume.id,
-                                volume.counters,
+
                                 shared.shared.on_lost_writes});
   }
   set_.reset();
@@ -179,10 +225,13 @@ Task<Status> Cache::reopen(const Handover& handover, CacheMembers members,
   for (size_t i = 0; i < handover.volumes.size(); ++i) {
     const Handover::Volume& volume = handover.volumes[i];
     set_->publish(*set_->volumes[i], volume.id);
-    set_->volumes[i]->lanes[0].counters = volume.counters;
+
     on_lost_writes(volume.id, volume.on_lost_writes);
   }
-  if (more) set_->publish(*set_->volumes.back(), new_id());
+  if (more) {
+    set_->publish(*set_->volumes.back(), new_id());
+    set_->options.awaited.erase(more->name);
+  }
   co_return Status();
 }
 
@@ -230,7 +279,7 @@ Task<Status> Cache::replace(Replacement replacement, Commit commit) {
 
 Task<Status> Cache::write_out_and_replace(Replacement& replacement, const Commit& commit) {
   const bool is_leg = replacement.kind == Replacement::Kind::kMirrorLeg;
-  if (Status status = check(replacement); !status.ok()) co_return status;
+  TENURE_CO_TRY(check(replacement));
   if (!is_leg) {
     const std::vector<VolumeStats> absent = stats().absent;
     TENURE_CO_TRY(check_nothing_dirty(set_->records, absent));
@@ -256,7 +305,13 @@ Task<Status> Cache::write_out_and_replace(Replacement& replacement, const Commit
     handover->options.accept_read_only = false;
     status = co_await commit(true);
     if (status.ok()) status = co_await reopen(*handover, next, std::nullopt);
-    if (!status.ok()) {
+    if (status.ok()) {
+      // The counts of the SSD that has gone are not those of the new one, even at the same path.
+      std::erase_if(continuity_->last_stats.ssds, [&](const SsdStats& ssd) {
+        return replacement.kind == Replacement::Kind::kCache ||
+               ssd.name == handover->members.ssds[replacement.seat].name;
+      });
+    } else {
       const Status undone = co_await commit(false);
       if (!undone.ok()) log_error("{}", undone.message());
     }

@@ -149,6 +149,8 @@ Task<Result<VolumeId>> Cache::attach(Backing disk) {
     TENURE_CO_TRY(reopen_with(disk));
     co_return set_->volumes.back()->id;
   }
+  if (!members().has_any() && set_->options.awaited.contains(disk.name))
+    TENURE_CO_TRY(check_servable_without_ssds(*set_, *disk.device));
   // An engine uses an id only once, since old requests and tasks may still know it.
   if (unused_ids(*set_).empty()) TENURE_CO_TRY(reopen_with(std::nullopt));
   co_return co_await add_disk(disk);
@@ -172,6 +174,7 @@ Task<Result<VolumeId>> Cache::add_disk(Backing disk) {
   Status status = co_await set.on_all(attach);
   if (status.ok()) {
     set.publish(volume, new_id());
+    set.options.awaited.erase(volume.name);
     co_return volume.id;
   }
   const auto withdraw = [&](size_t shard) { return withdraw_part(*set.shards[shard], ids[shard]); };

@@ -1,6 +1,7 @@
 #include "daemon/commands/commands.h"
 #include "daemon/commands/readable.h"
 #include "daemon/commands/settings_flags.h"
+#include "daemon/commands/stopped_cache.h"
 #include "daemon/control/documents.h"
 #include "daemon/host/cache_devices.h"
 
@@ -8,9 +9,11 @@ namespace tenure {
 namespace {
 
 int run_check(const Arguments& arguments) {
-  const Settings settings =
-      read_settings(arguments, {"cache", "backing", "state-dir", "by-address"});
+  Settings settings = read_settings(arguments, {"cache", "backing", "state-dir", "by-address"});
   require_setting(!settings.caches.empty(), "cache");
+  // An SSD that is named outright is checked even if it has been replaced.
+  if (!arguments.has("--cache")) settings = with_current_ssds(settings);
+  if (!settings.backings.empty()) settings = with_attached_disks(settings);
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
   const CacheDevices devices(*loop, settings, DeviceAccess::kReadOnly);
   std::vector<Device*> disks;

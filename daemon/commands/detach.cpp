@@ -183,8 +183,12 @@ std::string detach_and_describe(const Arguments& arguments) {
     return ask_daemon(settings.control, {.kind = ControlRequest::Kind::kDetach, .detach = request},
                       progress.callback());
   }
-  if (arguments.has("--missing")) return detach_lost_disks(settings, request);
+  settings = with_current_ssds(settings);
+  if (arguments.has("--missing")) return detach_lost_disks(with_attached_disks(settings), request);
   if (settings.caches.empty()) return detach_from_lost_cache(settings, request);
+  // Without --volume, a list of disks on the command line is all that is to go.
+  if (request.volume || !arguments.has("--backing"))
+    settings = with_attached_disks(settings, request.volume);
   return detach_stopped(settings, request, progress.callback());
 }
 

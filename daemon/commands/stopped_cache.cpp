@@ -34,6 +34,25 @@ bool meant_for_daemon(const Arguments& arguments, const Settings& settings) {
   return error != ENOENT && error != ECONNREFUSED;
 }
 
+Settings with_current_ssds(Settings settings) {
+  if (settings.caches.empty()) return settings;
+  const std::unique_ptr<EventLoop> loop = EventLoop::create();
+  const StateDirectory state(*loop, settings.state_dir, StateDirectory::Use::kOnlyRead);
+  settings.caches = follow_replacements(*loop, state, settings.caches);
+  return settings;
+}
+
+Settings with_attached_disks(Settings settings, const std::optional<std::string>& volume) {
+  const std::unique_ptr<EventLoop> loop = EventLoop::create();
+  StateDirectory state(*loop, settings.state_dir, StateDirectory::Use::kOnlyRead);
+  for (const BackingSetting& disk : find_attached_disks(*loop, state, settings)) {
+    if (volume.value_or(disk.name) != disk.name) continue;
+    settings.backings.push_back(disk);
+    settings.volumes[disk.name].read_only = true;  // Only so that it opens if its disk is.
+  }
+  return settings;
+}
+
 Status with_stopped_cache(const Settings& settings, Overrides overrides,
                           const std::function<void(Loop&, Cache&, const StateDirectory&)>& use) {
   require_setting(!settings.caches.empty(), "cache");
@@ -48,11 +67,7 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
   options.offline = true;
 
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
-  Settings current = settings;
-  current.caches = follow_replacements(
-      *loop, StateDirectory(*loop, settings.state_dir, StateDirectory::Use::kOnlyRead),
-      settings.caches);
-  const CacheDevices devices(*loop, current, DeviceAccess::kExclusive, options.accept_read_only);
+  const CacheDevices devices(*loop, settings, DeviceAccess::kExclusive, options.accept_read_only);
   StateDirectory state(*loop, settings.state_dir);
   if (overrides.force) {
     // A filesystem that waits for the daemon's return would not expect what a rescue gives up.

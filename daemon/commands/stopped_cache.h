@@ -4,6 +4,8 @@
 #include <string_view>
 #include <vector>
 
+#include <optional>
+#include <string>
 #include "config/settings.h"
 #include "daemon/commands/command_line.h"
 #include "daemon/host/state_directory.h"
@@ -19,6 +21,12 @@ std::vector<std::string_view> daemon_or_device_keys();
 /// Whether the command is meant for a daemon. If only a --config file says what to work on, that is
 /// when one listens on its control socket. Throws UsageError if nothing is named, or both are.
 bool meant_for_daemon(const Arguments& arguments, const Settings& settings);
+
+/// The settings with the SSDs that `replace` has put in place of theirs.
+Settings with_current_ssds(Settings settings);
+/// Those settings with the disks that were attached while the cache ran, or only with that
+/// volume's.
+Settings with_attached_disks(Settings settings, const std::optional<std::string>& volume = {});
 
 /// What opening a stopped cache may overrule; see CacheOptions.
 struct Overrides {

@@ -67,6 +67,12 @@ Task<DetachOutcome> detach_volumes(Loop& loop, Cache& cache, UblkFrontEnd* ublk,
     outcome.status = Status(ENOENT, fmt::format("no volume is named '{}'; the volumes are {}",
                                                 *request.volume, fmt::join(names, ", ")));
   }
+  for (const VolumeStats& absent : cache.stats().absent) {
+    if (!outcome.volumes.empty() || request.volume.value_or(absent.name) != absent.name) continue;
+    outcome.status = Status(ENXIO, fmt::format("the disk of '{}' is not there: bring it back, or "
+                                               "run 'tenure detach --missing' on the stopped cache",
+                                               absent.name));
+  }
   for (DetachOutcome::Volume& volume : outcome.volumes) {
     TaskGroup reporter(loop);
     reporter.spawn(report_progress(loop, cache, volume.stats.id, on_progress));

@@ -8,6 +8,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
+#include "daemon/host/known_disks.h"
 #include "ftl/format/superblock.h"
 #include "io/open_device.h"
 
@@ -65,6 +66,18 @@ Sighting look_at(EventLoop& loop, const std::string& path) {
     log_line(LogLevel::kDebug, failure.what());
   }
   return {};
+}
+
+bool is_at_its_location(EventLoop& loop, const Settings& settings, const LiveChanges::Disk& disk) {
+  try {
+    const std::unique_ptr<Device> device =
+        open_disk(loop, settings, {disk.name, disk.location}, {.access = DeviceAccess::kReadOnly});
+    if (device->info().identity == disk.identity) return true;
+    log_warning("{} is no longer the disk that was attached as {}", disk.location, disk.name);
+  } catch (const Failure& failure) {
+    log_warning("the disk that was attached as {} is left out: {}", disk.name, failure.what());
+  }
+  return false;
 }
 
 }  // namespace
@@ -138,6 +151,27 @@ std::vector<std::string> follow_replacements(EventLoop& loop, const StateDirecto
   log_warning("using {} in place of {}, after 'tenure replace'; put that into the configuration",
               fmt::join(paths, ", "), fmt::join(configured, ", "));
   return paths;
+}
+
+std::vector<BackingSetting> find_attached_disks(EventLoop& loop, StateDirectory& state,
+                                                const Settings& settings) {
+  std::optional<CacheId> cache;
+  for (const std::string& path : settings.caches) {
+    if (!cache) cache = look_at(loop, path).cache;
+  }
+  std::vector<BackingSetting> found;
+  if (!cache) return found;
+  const LiveChanges changes = LiveChanges::load(state, *cache);
+  for (const LiveChanges::Disk& disk : changes.attached) {
+    const auto is_it = [&](const BackingSetting& each) {
+      return each.name == disk.name || same_device(each.location, disk.location);
+    };
+    if (std::ranges::any_of(settings.backings, is_it)) continue;
+    Result<std::optional<LedgerEntry>> entry = loop.run(state.load(disk.identity));
+    if (!entry.ok() || !*entry || (*entry)->is_parted()) continue;
+    if (is_at_its_location(loop, settings, disk)) found.push_back({disk.name, disk.location});
+  }
+  return found;
 }
 
 }  // namespace tenure

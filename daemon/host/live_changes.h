@@ -58,4 +58,9 @@ struct SsdMoves {
 std::vector<std::string> follow_replacements(EventLoop& loop, const StateDirectory& state,
                                              const std::vector<std::string>& configured);
 
+/// The disks that were attached to the cache on `settings.caches` while it ran, and that `settings`
+/// lack. One that is gone, or has been detached since, is left out. Not for use inside a coroutine.
+std::vector<BackingSetting> find_attached_disks(EventLoop& loop, StateDirectory& state,
+                                                const Settings& settings);
+
 }  // namespace tenure

@@ -14,7 +14,7 @@ struct Continuity {
   Mutex changes;            ///< Held while volumes are added or the shards are exchanged.
   bool stopping = false;    ///< No such change may begin.
   uint32_t generation = 0;  ///< Of the last volume that was attached.
-  CacheStats last_stats;    ///< For while there are no shards.
+  CacheStats last_stats;    ///< Of the last shards. The counts go on from there.
   Status breakdown;         ///< Why there will be none again.
 };
 

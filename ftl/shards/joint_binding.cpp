@@ -179,21 +179,11 @@ std::vector<Backing> backings_for(const ShardSet& set, size_t shard) {
   return disks;
 }
 
-/// With no SSD at all, only the ledger can show that the disks have all their data.
 Task<Status> bind_without_ssds(ShardSet& set, std::vector<Binding>& bindings) {
-  const Status& absence = set.slices.absence(0);
   Result<std::vector<Binding>> model = pair_disks({}, backings_for(set, 0), set.options);
   if (!model.ok()) co_return model.status();
-  for (const Binding& binding : *model) {
-    Result<std::optional<LedgerEntry>> entry = co_await set.records.load(binding.identity());
-    if (!entry.ok()) co_return entry.status();
-    if (*entry && !(*entry)->may_be_dirty) continue;
-    co_return Status(
-        absence.code(),
-        fmt::format("{}. The state directory does not show that {} has all its data, so it is "
-                    "not served without the SSD",
-                    absence.message(), binding.disk.device->info().name));
-  }
+  for (const Binding& binding : *model)
+    TENURE_CO_TRY(check_servable_without_ssds(set, *binding.disk.device));
   Testimonies none;
   TENURE_CO_TRY(bind_absent(set, 0, *model, none, bindings));
   for (Binding& binding : bindings) binding.first_entry->volume = binding.record.id;
@@ -220,6 +210,18 @@ Status name_member(const ShardSet& set, size_t shard, const Status& refusal) {
 }
 
 }  // namespace
+
+Task<Status> check_servable_without_ssds(ShardSet& set, const Device& disk) {
+  Result<std::optional<LedgerEntry>> entry = co_await set.records.load(disk.info().identity);
+  if (!entry.ok()) co_return entry.status();
+  if (*entry && !(*entry)->may_be_dirty) co_return Status();
+  const Status& absence = set.slices.absence(0);
+  co_return Status(absence.code(),
+                   fmt::format("{}. The state directory does not show that {} has all its data, so "
+                               "it is not served without the SSD. If that is lost, `tenure detach "
+                               "--force --backing` takes the disk as it is",
+                               absence.message(), disk.info().name));
+}
 
 Task<Result<Binding>> bind_one_more(ShardSet& set, Backing disk) {
   const CacheId cache = set.slices.members().id;

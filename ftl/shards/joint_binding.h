@@ -15,4 +15,7 @@ Task<Status> bind_together(ShardSet& set, std::vector<Shard::Found>& found,
 /// The same for a disk that running shards have no volume for. One binding does for all of them.
 Task<Result<Binding>> bind_one_more(ShardSet& set, Backing disk);
 
+/// With no SSD at all, only the ledger can show that a disk has all its data.
+Task<Status> check_servable_without_ssds(ShardSet& set, const Device& disk);
+
 }  // namespace tenure

@@ -181,4 +181,28 @@ CacheStats joint_stats(const ShardSet& set) {
   return sum;
 }
 
+void add_earlier_counts(CacheStats& now, const CacheStats& earlier) {
+  add_members(now, earlier, &CacheStats::uptime, &CacheStats::budget_earned,
+              &CacheStats::budget_spent);
+  add_flash(now.flash, earlier.flash);
+  using A = ReadAroundStats;
+  add_members(now.read_around, earlier.read_around, &A::fetched_blocks, &A::used_blocks,
+              &A::stored_blocks, &A::failed_reads);
+  for (SsdStats& ssd : now.ssds) {
+    const auto before = std::ranges::find(earlier.ssds, ssd.name, &SsdStats::name);
+    if (before == earlier.ssds.end()) continue;
+    add_members(ssd, *before, &SsdStats::written, &SsdStats::erasures, &SsdStats::io_errors,
+                &SsdStats::checksum_errors);
+  }
+  for (VolumeStats& volume : now.volumes) {
+    const auto before = std::ranges::find(earlier.volumes, volume.id, &VolumeStats::id);
+    if (before == earlier.volumes.end()) continue;
+    volume.counters += before->counters;
+    add_members(volume.disk, before->disk, &DiskUsage::done, &DiskUsage::bare);
+    if (volume.disk.cost_source != DiskCostSource::kAssumed) continue;
+    volume.disk.cost = before->disk.cost;
+    volume.disk.cost_source = before->disk.cost_source;
+  }
+}
+
 }  // namespace tenure

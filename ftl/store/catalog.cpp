@@ -87,24 +87,29 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
   }
   context_.policy->placed(copy.slot, copy.key, copy.placement, copy.arrival);
   Volume& volume = volumes_.of(copy.key);
-  if (!replaced && volume.cached_blocks > volume.most_blocks()) trim_to_share(volume);
+  if (!replaced && volume.cached_blocks > volume.most_blocks()) trim_to_share(volume, copy.slot);
 }
 
 // A hand goes round the sealed containers. It evicts up to two blocks for each that is added, so a
-// volume that is over its share comes down to it.
-void Catalog::trim_to_share(Volume& volume) {
+// volume that is over its share comes down to it. Open containers have the newest blocks, and are
+// spared unless the sealed ones have failed to make room.
+void Catalog::trim_to_share(Volume& volume, Slot newest) {
   const CacheShape& shape = context_.shape;
   const uint64_t goal = std::max(volume.most_blocks() + 2, volume.cached_blocks) - 2;
+  const bool takes_open =
+      volume.cached_blocks > volume.most_blocks() + volume.most_blocks() / 128 + 2;
   Slot& hand = volume.trim_hand;
   for (uint32_t steps = 0; steps < 1024 && volume.cached_blocks > goal; ++steps) {
     if (raw(hand) >= shape.slots()) hand = Slot{};
     const ContainerId id = shape.container_of(hand);
-    if (containers_[id].state != ContainerState::kSealed || containers_[id].used == 0) {
+    const ContainerState state = containers_[id].state;
+    if (containers_[id].used == 0 ||
+        (state != ContainerState::kSealed && !(takes_open && state == ContainerState::kOpen))) {
       hand = shape.first_slot(id) + shape.slots_per_container;
       continue;
     }
     const BlockIndex::Entry& entry = index_[hand];
-    if (entry.current() && !entry.dirty && entry.key().volume() == volume.id())
+    if (entry.current() && !entry.dirty && entry.key().volume() == volume.id() && hand != newest)
       drop(hand, Departure::kDropped);
     hand = hand + 1;
   }

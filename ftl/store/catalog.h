@@ -99,7 +99,7 @@ class Catalog {
   void begin_pass(VolumeId volume);
 
  private:
-  void trim_to_share(Volume& volume);
+  void trim_to_share(Volume& volume, Slot newest);
   void count_dirty(Slot slot, int change);
   void count_run(BlockKey key, int change);
   [[nodiscard]] bool follows_dirty(BlockKey key) const;

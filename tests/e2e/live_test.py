@@ -17,6 +17,7 @@ from support import (
     noise,
     read_at,
     wait_until,
+    write_at,
 )
 
 SMALL = ("--size", "16MiB", "--container-size", "256KiB")
@@ -120,6 +121,35 @@ class Attach(Live):
         daemon.stop()
         self.tenure("detach", "--cache", ssds[0], "--backing", self.other, "--volume", "b")
         self.assertEqual(list(self.volumes(self.start(ssds, self.disk))), ["a"])
+
+    def leave_attached_disk_dirty(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk)
+        daemon.ask("attach", self.other, "--mode", "write-back")
+        daemon.connect("b").pwrite(noise(MIB, 3), 0)
+        daemon.stop()
+        return ["--cache", ssds[0], "--backing", self.disk]
+
+    def test_commands_on_the_stopped_cache_find_the_disk(self):
+        stopped = self.leave_attached_disk_dirty()
+        self.assert_refused(["detach", "--missing", "--force", *stopped], "none is missing")
+        self.tenure("flush", *stopped)
+        self.assert_same(read_at(self.other, 0, MIB), noise(MIB, 3))
+        self.tenure("check", *stopped)
+        write_at(self.other, 0, bytes(BLOCK))
+        self.tenure("check", *stopped, status=1)
+        answer = self.tenure_json("detach", *stopped, "--volume", "b")
+        self.assertEqual([each["name"] for each in answer["volumes"]], ["b"])
+
+    def test_flush_goes_on_without_an_attached_disk_that_is_not_as_it_was(self):
+        stopped = self.leave_attached_disk_dirty()
+        write_at(self.other, 0, bytes(MIB))
+        self.assertIn("was changed", self.tenure("flush", *stopped).stderr)
+        self.tenure("flush", *stopped, "--force")
+        self.assert_same(read_at(self.other, 0, MIB), bytes(MIB))
+        self.make_disk("stranger").rename(self.other)
+        self.assertIn("no longer the disk", self.tenure("flush", *stopped).stderr)
+        self.assert_same(read_at(self.other, 0, MIB), bytes(MIB))
 
     def test_an_old_client_never_reaches_another_disk(self):
         daemon = self.start(self.format("ssd"), self.disk, self.other)
@@ -234,6 +264,50 @@ class Replace(Live):
         self.assert_same(client.pread(MIB, 0), noise(MIB, 3))
         self.assertEqual(daemon.status()["cache"], str(self.path("ssd")))
 
+    def test_a_disk_that_has_failed_unnoticed_stops_only_the_replacement(self):
+        kit = Nbdkit(self, self.other)
+        daemon = self.start(self.format("ssd"), self.disk, f"b={kit.uri}")
+        replace = ["replace", "--cache", self.path("new"), *SMALL]
+        with Load(self, daemon, "a", self.data[:MIB]):
+            kit.fail()
+            self.refused(daemon, replace, "detach --volume b --force")
+            self.assertFalse(self.path("new").exists())
+            daemon.ask("detach", "--volume", "b", "--force")
+            daemon.ask(*replace)
+
+    def test_so_does_a_state_directory(self):
+        daemon = self.start(self.format("ssd"), self.disk, options=WRITE_BACK)
+        replace = ["replace", "--cache", self.path("new"), *SMALL]
+        with Load(self, daemon, "a", self.data[:MIB]):
+            self.path("state").rename(self.path("away"))
+            self.refused(daemon, replace, "mend the state directory")
+            self.path("away").rename(self.path("state"))
+            daemon.ask(*replace)
+
+    def test_counters_go_on(self):
+        daemon = self.start(self.format("ssd"), self.disk)
+        daemon.connect().pread(16 * MIB, 0)
+        before = daemon.metrics()
+        daemon.ask("replace", "--cache", self.path("new"), *SMALL)
+        after = daemon.metrics()
+        fallen = [name for name, value in before.items()
+                  if "_total" in name and "lifetime" not in name and after.get(name, value) < value]
+        self.assertEqual(fallen, [])
+
+    def test_commands_follow_it_and_a_move_back_is_not_undone(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk, options=WRITE_BACK)
+        daemon.ask("replace", "--cache", self.path("new"), *SMALL)
+        daemon.connect().pwrite(noise(MIB, 3), 0)
+        daemon.stop()
+        self.tenure("flush", "--cache", ssds[0], "--backing", self.disk)
+        self.assert_same(read_at(self.disk, 0, MIB), noise(MIB, 3))
+        # With the configuration brought up to date, and then put back.
+        daemon = self.start([self.path("new")], self.disk)
+        daemon.ask("replace", "--cache", ssds[0], *SMALL, "--force")
+        daemon.stop()
+        self.assertEqual(self.start(ssds, self.disk).status()["cache"], str(ssds[0]))
+
     def test_a_stop_ends_it_and_loses_nothing(self):
         kit = Nbdkit(self, self.disk, write_delay="300ms")
         ssds = self.format("ssd")
@@ -315,6 +389,36 @@ class MissingDevices(Live):
             wait_until(lambda: daemon.status()["state"] == "healthy", "the volume is back")
         self.assert_same(daemon.connect().pread(MIB, 0), noise(MIB, 3))
 
+    def test_a_start_waits_even_for_its_only_disk_but_not_for_one_that_it_never_had(self):
+        ssds = self.format("ssd")
+        self.assert_refused(["serve", "--cache", ssds[0], "--backing", self.path("none")], "No such")
+        self.leave_dirty(ssds[0], self.disk, data=noise(MIB, 3))
+        self.disk.rename(self.path("away"))
+        self.start(ssds, self.disk).stop()
+        daemon = self.start(ssds, self.disk)
+        self.assertIn("waits for its disk", self.tenure("status").stdout)
+        self.assertIn("tenure_", daemon.metrics_text())
+        self.tenure("list")
+        self.refused(daemon, ["flush"], "still lacks 1.* MiB")
+        for which in ([], ["--volume", "a"]):
+            self.refused(daemon, ["detach", *which], "the disk of 'a' is not there")
+        self.path("away").rename(self.disk)
+        wait_until(lambda: daemon.status()["state"] == "healthy", "the volume is back")
+        self.assert_same(daemon.connect().pread(MIB, 0), noise(MIB, 3))
+
+    def test_without_the_ssd_a_late_disk_needs_a_record_that_shows_it_whole(self):
+        ssds = self.format("ssd")
+        daemon = self.start(ssds, self.disk, self.other, options=["--volume=b.mode=write-back"])
+        daemon.connect("b").pwrite(noise(BLOCK, 3), 0)
+        daemon.stop()
+        ssds[0].unlink()
+        self.other.rename(self.path("away"))
+        daemon = self.start(ssds, self.disk, self.other, options=["--ssd-wait", "0"])
+        for disk in (self.path("away"), self.make_disk("stranger")):
+            self.refused(daemon, ["attach", f"b={disk}"], "does not show that .* has all its data")
+        self.tenure("detach", "--force", "--backing", self.path("away"))
+        daemon.ask("attach", f"b={self.path('away')}")
+
     def test_another_disk_at_its_path_is_not_taken_for_it(self):
         ssds = self.format("ssd")
         self.leave_dirty(ssds[0], self.disk, self.other, data=noise(MIB, 3))
@@ -385,7 +489,7 @@ class VolumeSettings(Live):
         client = daemon.connect("noisy")
         for offset in range(0, 48 * MIB, MIB):
             client.cache(MIB, offset)
-            # A share does not hold for the containers that are still open.
+            # Reclaim can choose only among sealed containers.
             wait_until(lambda: daemon.status()["containers"]["open"] <= 5, "containers are sealed")
         size = daemon.status()["cache_bytes"]
         self.assertEqual(daemon.hit_share(client, 47 * MIB, bytes(MIB)), 1)

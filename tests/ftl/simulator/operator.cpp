@@ -38,9 +38,11 @@ class Operator {
         {"detaches a volume", &Operator::detach_volume},
         {"loses the state directory", &Operator::lose_state_directory},
     }};
-    static constexpr std::array<Deed, 8> kLiveDeeds = {{
+    static constexpr std::array<Deed, 10> kLiveDeeds = {{
         {"attaches a disk", &Operator::attach_disk},
         {"starts without a disk", &Operator::start_without_disk},
+        {"starts without any disk", &Operator::start_without_any_disk},
+        {"replaces an SSD while something else is failing", &Operator::replace_in_vain},
         {"grows the disks", &Operator::grow_disks},
         {"replaces an SSD", &Operator::replace_ssd},
         {"replaces an SSD", &Operator::replace_ssd},
@@ -188,7 +190,8 @@ class Operator {
     must_start(orders);
   }
 
-  // docs/reference/guarantees.md says which uses under dirty data cannot be seen. Those are left out.
+  // docs/reference/guarantees.md says which uses under dirty data cannot be seen. Those are left
+  // out.
   void use_bare_disk() {
     Site::Volume& volume = any_volume();
     const bool dirty = site_.has_dirty_data(volume);
@@ -279,6 +282,20 @@ class Operator {
     must_start(serving());
   }
 
+  void start_without_any_disk() {
+    Shift::Orders orders = serving();
+    for (const Backing& disk : std::exchange(orders.disks, {}))
+      orders.options.awaited[disk.name] = Status();
+    orders.job = Shift::Job::kFlush;
+    must_start(orders);
+    must_start(serving());
+  }
+
+  void replace_in_vain() {
+    change(Shift::Job::kReplaceInVain);
+    must_start(serving());
+  }
+
   // Only a disk that is detached may shrink.
   void grow_disks() {
     must_start(offline(Shift::Job::kDetach, site_.backings()));
@@ -310,6 +327,11 @@ class Operator {
     if (flushes) must_start(offline(Shift::Job::kFlush, site_.backings()));
     Shift::Orders orders = serving();
     orders.without_ssds = true;
+    if (site_.random.chance(0.3)) {
+      orders.options.awaited[orders.disks.back().name] = Status();
+      orders.disks.pop_back();
+      orders.job = Shift::Job::kAttach;
+    }
     const Status refusal = attempt(orders);
     if (flushes) refusal.or_throw();
     coverage_.starts_without_ssds += refusal.ok() ? 1 : 0;

@@ -19,9 +19,10 @@ class Shift {
     kFlush,
     kDetach,
     // These change the cache while a client uses it.
-    kAttach,   ///< Gives the last volume its disk, after a detach if it has it.
-    kGrow,     ///< Grows every disk to its full size.
-    kReplace,  ///< Replaces one SSD, which may fail first.
+    kAttach,         ///< Gives the last volume its disk, after a detach if it has it.
+    kGrow,           ///< Grows every disk to its full size.
+    kReplace,        ///< Replaces one SSD, which may fail first.
+    kReplaceInVain,  ///< Tries that while the last disk or the state directory is failing.
     kSetOptions,
   };
   struct Orders {
@@ -50,6 +51,7 @@ class Shift {
   Task<> attach();
   Task<> grow();
   Task<> replace();
+  Task<> replace_in_vain();
   Task<Status> note_ssds(std::vector<Device*> ssds);
   Task<> set_options();
   Task<> write(size_t index, Extent extent);

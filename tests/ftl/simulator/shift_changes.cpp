@@ -12,11 +12,13 @@ Task<> Shift::change_under_load() {
   site_.flash_has_failed = false;
   changing_ = true;
   TaskGroup client(site_.loop);
-  client.spawn(keep_busy(orders_.job == Job::kAttach ? 1 : ids_.size()));
+  const bool spares_last = orders_.job == Job::kAttach || orders_.job == Job::kReplaceInVain;
+  client.spawn(keep_busy(spares_last ? 1 : ids_.size()));
   co_await site_.loop.sleep(std::chrono::milliseconds(site_.random.below(40)));
   if (orders_.job == Job::kAttach) co_await attach();
   if (orders_.job == Job::kGrow) co_await grow();
   if (orders_.job == Job::kReplace) co_await replace();
+  if (orders_.job == Job::kReplaceInVain) co_await replace_in_vain();
   if (orders_.job == Job::kSetOptions) co_await set_options();
   ++site_.changes;
   changing_ = false;
@@ -63,7 +65,7 @@ Task<> Shift::attach() {
   }
   const Backing disk = site_.backings().back();
   Result<VolumeId> id = co_await cache_->attach(disk);
-  expect(id.status());
+  if (!orders_.without_ssds || id.status().code() != ENXIO) expect(id.status());
   if (!id.ok()) co_return;
   ids_.push_back(*id);
   orders_.disks.push_back(disk);
@@ -117,6 +119,27 @@ Task<> Shift::replace() {
   const Status status = co_await cache_->replace(replacement, commit);
   // A mirror's other leg may still be stale.
   if (!now.plan.table.mirrored || status.code() != EBUSY) expect(status);
+  if (!cache_->breakdown().ok()) problem = cache_->breakdown().message();
+}
+
+Task<> Shift::replace_in_vain() {
+  SimDevice::Behaviour& disk = volume_at(ids_.size() - 1).disk->medium.behaviour();
+  if (site_.random.chance(0.3)) {
+    site_.ledger.failure_chance = 2;
+  } else {
+    const DeviceOp failing = site_.random.chance(0.5) ? DeviceOp::kFlush : DeviceOp::kRead;
+    disk.fault = [failing](DeviceOp op, Extent /*extent*/) { return op == failing ? EIO : 0; };
+  }
+  SimDevice& ssd = site_.add_ssd();
+  const FormatRequest request{.container_size = 32_KiB};
+  Replacement replacement =
+      Replacement::plan(cache_->members(), std::nullopt, ssd.info(), request, CacheId{1})
+          .or_throw();
+  replacement.ssd().device = &ssd;
+  const Cache::Commit commit = [this](bool /*onward*/) { return note_ssds(site_.ssds); };
+  const Status status = co_await cache_->replace(replacement, commit);
+  site_.mend();
+  if (status.code() != EBUSY) problem = "a replacement was not refused: " + status.message();
   if (!cache_->breakdown().ok()) problem = cache_->breakdown().message();
 }
 

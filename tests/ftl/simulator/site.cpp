@@ -130,7 +130,13 @@ void Site::discard_recent_copies() {
   std::erase_if(copies, [this](const Copy& copy) { return copy.start == starts; });
 }
 
+void Site::mend() {
+  ledger.failure_chance = 0;
+  for (HostDisk& disk : disks) disk.medium.behaviour().fault = {};
+}
+
 void Site::end_process() {
+  mend();
   flash_is_failing = false;
   const bool power_lost = random.chance(0.5);
   // It is a stated limit that a copy from the last second before a power cut cannot be told.

@@ -71,6 +71,8 @@ struct Site {
   void copy_cache();
   /// Forgets the copies that were made since the last start.
   void discard_recent_copies();
+  /// The disks and the state directory work again.
+  void mend();
   /// Ends what a process left under way, with or without a loss of power.
   void end_process();
   /// From now on the client expects what the disk holds.
