@@ -14,7 +14,7 @@ WITHOUT_UBLK = "linux-image-amd64"  # Debian 12's default kernel.
 
 BOOT_MODULES = ["virtio_pci", "9pnet_virtio", "9p", "overlay"]
 OTHER_MODULES = ["virtio_blk", "nvme", "ublk_drv", "nbd", "crc32c_generic", "ext4", "xfs",
-                 "bcache", "dm-cache", "dm-cache-smq"]
+                 "bcache", "dm-cache", "dm-cache-smq", "btrfs", "null_blk"]
 
 
 def output(*command, **options):

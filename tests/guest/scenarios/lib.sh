@@ -124,6 +124,41 @@ disk_counter() {
   esac
 }
 
+# Each takes an emulated CPU seconds.
+mask_needless_units() {
+  systemctl --quiet mask ldconfig systemd-sysusers systemd-hwdb-update systemd-firstboot \
+    systemd-journal-catalog-update systemd-tmpfiles-setup systemd-tmpfiles-setup-dev \
+    modprobe@{fuse,loop,configfs,drm,efi_pstore,dm_mod} dev-{mqueue,hugepages}.mount \
+    sys-kernel-{debug,tracing}.mount systemd-{random-seed,update-utmp,journal-flush,sysctl}
+}
+
+# Has fio write and verify a file in /mnt until end_load.
+start_load() {
+  rm -f /mnt/busy.* /run/enough
+  (
+    until [[ -e /run/enough ]]; do
+      # New data each time, so that the last round's cannot pass for it.
+      fio --name=busy --directory=/mnt --direct=1 --rw=randwrite --bs=16k --size=4M \
+        --randseed="$RANDOM" --ioengine=libaio --iodepth=8 --verify=crc32c --verify_fatal=1 \
+        --verify_state_save=0 --eta=never --output=/run/fio.log
+    done
+  ) &
+  load=$!
+}
+
+load_has_written() {
+  kill -0 "$load" || fail "fio has ended: $(cat /run/fio.log)"
+  (($(disk_counter "$VOLUME" written) > $1))
+}
+
+# await_load BYTES lets it write that much more.
+await_load() { await load_has_written $(($(disk_counter "$VOLUME" written) + $1)); }
+
+end_load() {
+  touch /run/enough
+  wait "$load" || fail "fio has failed: $(cat /run/fio.log)"
+}
+
 if [[ ! -d /run/systemd/system && ${1:-} != install ]]; then
   find_disks
   mount -t ext4 "$STATE_DISK" /var/lib/tenure

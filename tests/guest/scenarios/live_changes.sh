@@ -6,14 +6,8 @@ ask() { tenure "$@" --control "$CONTROL"; }
 
 # Lets fio do some work, and checks that it has found nothing wrong.
 load_goes_on() {
-  local goal=$(($(disk_counter "$VOLUME" written) + 1000000))
-  await has_written "$goal"
+  await_load 1000000
   say "ok: $*"
-}
-
-has_written() {
-  kill -0 "$writer" || fail "fio saw the change: $(cat /run/fio.log)"
-  (($(disk_counter "$VOLUME" written) > $1))
 }
 
 # Two disks that can grow, as stretches of the real one.
@@ -28,14 +22,7 @@ make_filesystem ext4 "$DISK"
 format_cache "$SSD" --shards 2
 serve_ublk "$SSD" --threads 2
 mount "$VOLUME" /mnt
-(
-  until [[ -e /run/done ]]; do
-    fio --name=busy --directory=/mnt --direct=1 --rw=randwrite --bs=16k --size=4M \
-      --randseed="$RANDOM" --ioengine=libaio --iodepth=8 --verify=crc32c --verify_fatal=1 \
-      --verify_state_save=0 --eta=never --output=/run/fio.log
-  done
-) &
-writer=$!
+start_load
 load_goes_on "the load runs"
 
 ask attach logs=/dev/dm-1 --read-only true
@@ -66,8 +53,7 @@ test -b /dev/tenure/logs
 ask status | grep -q "^Cache *$ZNS" || fail "the restart went back to the old SSD"
 load_goes_on "a crash, and a start with the old configuration"
 
-touch /run/done
-wait "$writer" || fail "fio saw a change: $(cat /run/fio.log)"
+end_load
 umount /mnt
 ask grow --recreate
 [[ $(blockdev --getsize64 "$VOLUME") == $((128 << 20)) ]] || fail "the device did not grow"

@@ -5,32 +5,19 @@ source /src/tests/guest/scenarios/lib.sh
 
 # survives stop|crash MODE
 survives() {
-  local writer
   serve_ublk "$SSD" --mode "$2"
   mount "$VOLUME" /mnt
-  rm -f /mnt/busy.* /run/restarted
-  (
-    until [[ -e /run/restarted ]]; do
-      # New data each time, so that the last round's cannot pass for it.
-      fio --name=busy --directory=/mnt --direct=1 --rw=randwrite --bs=16k --size=4M \
-        --randseed="$RANDOM" --ioengine=libaio --iodepth=8 --verify=crc32c --verify_fatal=1 \
-        --verify_state_save=0 --eta=never --output=/run/fio.log
-    done
-  ) &
-  writer=$!
-  await has_written $(($(disk_counter "$VOLUME" written) + 2000000))
+  start_load
+  await_load 2000000
   "$1"
   serve_ublk "$SSD" --mode "$2"
-  touch /run/restarted
-  wait "$writer" || fail "fio saw the restart: $(cat /run/fio.log)"
+  end_load
   umount /mnt
   check_filesystem ext4 "$VOLUME"
   stop
   [[ ! -e $VOLUME ]] || fail "a clean stop left an unused device"
   say "ok: $1 in $2 is transparent"
 }
-
-has_written() { (($(disk_counter "$VOLUME" written) > $1)); }
 
 crash_in_write_back_is_loud() {
   serve_ublk "$SSD" --mode write-back

@@ -26,11 +26,7 @@ install() {
 /dev/disk/by-id/virtio-state /var/lib/tenure ext4 defaults 0 0
 /dev/tenure/data /srv/data ext4 x-systemd.after=tenure@main.service 0 2
 FSTAB
-  # None of these is needed, and each takes an emulated CPU seconds.
-  systemctl --quiet mask ldconfig systemd-sysusers systemd-hwdb-update systemd-firstboot \
-    systemd-journal-catalog-update systemd-tmpfiles-setup systemd-tmpfiles-setup-dev \
-    modprobe@{fuse,loop,configfs,drm,efi_pstore,dm_mod} dev-{mqueue,hugepages}.mount \
-    sys-kernel-{debug,tracing}.mount systemd-{random-seed,update-utmp,journal-flush,sysctl}
+  mask_needless_units
 }
 
 property() { systemctl show --value --property "$1" tenure@main; }
