@@ -9,6 +9,7 @@ import time
 
 from against_release import against_release
 from full_cache import full_cache
+from recording import record
 from rig import MIB, BenchError, Comparison, Sample, fio, output_of, rate_of
 
 CACHE = 512 * MIB
@@ -295,6 +296,6 @@ def sim_speed(rig):
 
 
 CASES = {case.__name__.replace("_", "-"): case
-         for case in (engine_random, engine_sequential, engine_single, threads, nbd_hits, nbd_writes,
-                      nbd_flushes, nbd_misses, tail_on_tmpfs, tail_latency, slow_disk, sim_speed,
-                      against_release, full_cache)}
+         for case in (engine_random, engine_sequential, engine_single, threads, nbd_hits, record,
+                      nbd_writes, nbd_flushes, nbd_misses, tail_on_tmpfs, tail_latency, slow_disk,
+                      sim_speed, against_release, full_cache)}

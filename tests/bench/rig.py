@@ -56,6 +56,12 @@ def rate_of(job):
     return job["read"]["iops"] + job["write"]["iops"]
 
 
+def cpu_seconds_of(process):
+    """Of all its threads, in user space and in the kernel."""
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 class Server:
     """A process that serves NBD on a Unix socket."""
 
@@ -84,9 +90,7 @@ class Server:
                               check=False).returncode == 0
 
     def cpu_seconds(self):
-        """Of all its threads, in user space and in the kernel."""
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return cpu_seconds_of(self.process)
 
     def load(self, export="", **options):
         """Runs one fio job: 4 KiB requests at depth 32, unless the options say otherwise."""
