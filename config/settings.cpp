@@ -7,6 +7,7 @@
 #include <functional>
 
 #include "base/block_key.h"
+#include "base/rbd_location.h"
 #include "base/result.h"
 #include "config/live_settings.h"
 #include "config/values.h"
@@ -21,7 +22,8 @@ bool is_uri(std::string_view text) { return text.find("://") != std::string_view
 
 std::string path_from(const GivenValue& value) {
   if (value.text.empty()) throw UsageError("the path is empty");
-  return is_uri(value.text) ? value.text : (value.folder / value.text).string();
+  return is_uri(value.text) || is_rbd_location(value.text) ? value.text
+                                                           : (value.folder / value.text).string();
 }
 
 SocketAddress address_from(const GivenValue& value) {
@@ -44,9 +46,17 @@ bool has_volume(const Settings& settings, const std::string& name) {
   return std::ranges::count(settings.backings, name, &BackingSetting::name) > 0;
 }
 
-/// The last part of the path, or a URI's export name.
+RbdLocation rbd_location_from(const std::string& text) {
+  Result<RbdLocation> location = RbdLocation::parse(text);
+  if (!location.ok()) throw UsageError(location.status().message());
+  return *location;
+}
+
+/// The last part of the path, a URI's export name, or an image's name.
 std::string default_volume_name(const Settings& settings, std::string location) {
-  if (is_uri(location)) {
+  if (is_rbd_location(location)) {
+    location = rbd_location_from(location).image;
+  } else if (is_uri(location)) {
     location = location.substr(0, location.find('?')).substr(location.find("://") + 1);
     location.erase(0, location.find('/', 2));
   }
@@ -78,7 +88,9 @@ void add_backing(Settings& settings, const GivenValue& value) {
   if (has_volume(settings, name)) {
     throw UsageError(fmt::format("two volumes are named '{}'; give each its own name", name));
   }
-  settings.backings.push_back({name, path_from({value.text.substr(mark + 1), value.folder})});
+  const std::string location = path_from({value.text.substr(mark + 1), value.folder});
+  if (is_rbd_location(location)) rbd_location_from(location);
+  settings.backings.push_back({name, location});
 }
 
 void add_policy_parameter(Settings& settings, const GivenValue& value) {
@@ -131,7 +143,8 @@ constexpr auto kSettingSpecs =
              [](Settings& s, Given v) {
                s.threads = static_cast<uint32_t>(parse_count_up_to(v.text, 64));
              }},
-            {"backing", "[NAME=]PATH|NBD-URI", "A disk to cache, served as NAME; may be repeated",
+            {"backing", "[NAME=]PATH|URI",
+             "A disk, NBD URI or rbd:POOL/IMAGE to cache, served as NAME; may be repeated",
              add_backing, [](Settings& s) { s.backings.clear(); }},
             {"volume", "NAME.KEY=VALUE",
              "A volume's own mode, read-only, min-share or max-share; may be repeated",

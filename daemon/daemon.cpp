@@ -175,7 +175,7 @@ void Daemon::recover() {
   loop_->run(devices_->check_disks_answer()).or_throw();
   cache_ = loop_
                ->run(Cache::open(threads_->loops(), devices_->members(), steward_->backings(),
-                                 options_, *state_))
+                                 options_, ledger_.emplace(devices_->ledger_over(*state_))))
                .or_throw();
   const CacheStats stats = cache_->stats();
   remember_disks(state_->path(), devices_->backings(), stats.volumes);
@@ -204,6 +204,7 @@ Status Daemon::start_serving() {
     }
     steward_->take_over({cache_.get(), &*nbd_, ublk_ ? &*ublk_ : nullptr});
     tasks_.spawn(await_disks());
+    tasks_.spawn(follow_growth());
     if (preloader_) tasks_.spawn(preloader_->run(*loop_, *cache_));
     start_listening();
   } catch (const Failure& failure) {

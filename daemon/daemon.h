@@ -71,6 +71,7 @@ class Daemon {
   /// Takes the turn for a change, and gives its document.
   Task<std::string> change(const ControlRequest& request, const OnProgress& on_progress);
   Task<> await_disks();
+  Task<> follow_growth();
   void end_turn(const std::string& fresh_ssd = "");
 
   const Settings configured_;
@@ -99,6 +100,7 @@ class Daemon {
       listed_listener_;  ///< The control socket that commands find by themselves.
   std::optional<Listener> metrics_listener_;
   std::optional<StateDirectory> state_;
+  std::optional<CustodyLedger> ledger_;
   std::optional<Steward> steward_;
   std::map<std::string, NvmeMonitor> nvme_;  ///< By SSD, as are the monitors.
   std::map<std::string, StallMonitor> flash_monitors_;

@@ -110,6 +110,17 @@ void Daemon::end_turn(const std::string& fresh_ssd) {
   changed_.notify_all();
 }
 
+Task<> Daemon::follow_growth() {
+  const OnProgress ignore = [](WriteOutProgress /*progress*/) {};
+  ControlRequest request{.kind = ControlRequest::Kind::kGrow};
+  while (!stopping_) {
+    request.detach.volume =
+        setting_ || !detaching_.empty() ? std::nullopt : devices_->grown_volume();
+    if (request.detach.volume) co_await change(request, ignore);
+    if (!stopping_) co_await changed_.wait_for(std::chrono::seconds(1));
+  }
+}
+
 Task<> Daemon::await_disks() {
   while (!stopping_ && !devices_->awaited.empty()) {
     co_await changed_.wait_for(std::chrono::seconds(1));

@@ -8,6 +8,7 @@
 #include "ftl/cache.h"
 #include "ftl/shards/continuity.h"
 #include "ftl/shards/joint_allocation.h"
+#include "io/custody.h"
 
 namespace tenure {
 namespace {
@@ -137,6 +138,9 @@ Task<Status> route(ShardSet& set, VolumeId id, RoutedJob job) {
   if (!is_within(*volume, extent)) return give_back(not_within(extent));
   if (job.changes() && volume->read_only.load(std::memory_order_relaxed))
     return give_back({kReadOnlyVolume, "the volume is read-only"});
+  // Others may be writing the disk, so even a hit could be stale.
+  if (volume->custody && volume->custody->is_lost())
+    return give_back({EIO, volume->custody->loss().message()});
   observe(*volume, job);
   // More than the cache holds would only evict itself.
   if (job.kind == RoutedJob::Kind::kPrefetch)

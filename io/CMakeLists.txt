@@ -1,2 +1,2 @@
 tenure_layer(io tenure_base Boost::headers Threads::Threads PkgConfig::liburing
-             PkgConfig::libnbd PkgConfig::libnvme PkgConfig::blkid)
+             PkgConfig::libnbd PkgConfig::libnvme PkgConfig::blkid ${CMAKE_DL_LIBS})

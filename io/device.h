@@ -8,12 +8,15 @@
 #include <string>
 #include <vector>
 
+#include <memory>
 #include "base/disk_cost.h"
 #include "base/result.h"
 #include "base/units.h"
 #include "io/task.h"
 
 namespace tenure {
+
+class Custody;
 
 struct ZoneGeometry {
   Bytes size;             ///< Distance between zone starts.
@@ -47,7 +50,8 @@ struct DeviceInfo {
   /// Of a block device: `identity` as the device itself gives it, and as release 0.1 had it.
   std::string own_identity;
   std::string released_identity;
-  std::string address;  ///< Where a block device is attached.
+  std::string address;               ///< Where a block device is attached.
+  std::shared_ptr<Custody> custody;  ///< Of a disk that has a lock against other hosts.
 };
 
 /// What the host knows of anyone's writes to a device. Only marks of one scope can be compared.

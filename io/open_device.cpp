@@ -14,9 +14,11 @@
 #include <linux/magic.h>
 #include <sys/vfs.h>
 #include "base/log.h"
+#include "base/rbd_location.h"
 #include "base/text.h"
 #include "io/identity.h"
 #include "io/nbd_device.h"
+#include "io/rbd/rbd_device.h"
 #include "io/zoned_device.h"
 
 namespace tenure {
@@ -135,7 +137,7 @@ struct Footprint {
 };
 
 std::optional<Footprint> footprint_of(const std::string& location) {
-  if (is_nbd_uri(location)) return Footprint{.storage = location};
+  if (is_remote(location)) return Footprint{.storage = location};
   struct stat status{};
   if (stat(location.c_str(), &status) != 0) return std::nullopt;
   if (!S_ISBLK(status.st_mode)) {
@@ -178,9 +180,14 @@ bool is_nbd_uri(std::string_view location) {
   return std::ranges::any_of(kSchemes, [&](auto scheme) { return location.starts_with(scheme); });
 }
 
+bool is_remote(std::string_view location) {
+  return is_nbd_uri(location) || is_rbd_location(location);
+}
+
 std::unique_ptr<Device> open_device(EventLoop& loop, const std::string& location,
                                     const OpenOptions& options) {
   if (is_nbd_uri(location)) return open_nbd_device(loop, location, options);
+  if (is_rbd_location(location)) return std::make_unique<RbdDevice>(loop, location, options);
   Claim claim = Claim::take(location, options);
   const int fd = claim.file.get();
   struct stat status{};

@@ -6,7 +6,6 @@
 #include <string>
 #include <string_view>
 
-
 #include "io/device.h"
 #include "io/event_loop.h"
 
@@ -29,16 +28,23 @@ struct OpenOptions {
   Duration busy_wait = std::chrono::seconds(2);
   /// How long requests wait for a lost NBD server to return before they fail.
   Duration reconnect_wait = std::chrono::seconds(30);
+  /// The cache that the disk is opened for, or 0. A disk with Custody refuses all others while one
+  /// may hold its dirty data.
+  uint64_t cache = 0;
+  /// Takes such a disk all the same, and from a dead holder of its lock.
+  bool force = false;
   /// May change the identity and the geometry that were found.
   std::function<void(DeviceInfo&)> adjust = [](DeviceInfo& /*info*/) {};
 };
 
 /// Whether `location` starts with nbd://, nbd+unix:// or another scheme of that family.
 bool is_nbd_uri(std::string_view location);
+/// Whether it is that, or a Ceph image, and so no path.
+bool is_remote(std::string_view location);
 
-/// Opens a regular file, a block device (zoned or not) or an NBD URI. It blocks, so call it during
-/// set-up, on the loop's thread and outside any coroutine; destroy the device there too, before the
-/// loop. Throws Failure, naming the cause.
+/// Opens a regular file, a block device (zoned or not), an NBD URI or a Ceph image. It blocks, so
+/// call it during set-up, on the loop's thread and outside any coroutine; destroy the device there
+/// too, before the loop. Throws Failure, naming the cause.
 std::unique_ptr<Device> open_device(EventLoop& loop, const std::string& location,
                                     const OpenOptions& options = {});
 

@@ -21,6 +21,14 @@ class OwnerLock {
   /// behind it, where a local server shows that. Waits as `options` say, and throws Failure.
   void take_for_export(const std::string& uri, int socket, Bytes size, const OpenOptions& options);
 
+  /// For any other name. False if a process has it.
+  [[nodiscard]] bool take_name(const std::string& name) {
+    return take({name}, DeviceAccess::kExclusive);
+  }
+  [[nodiscard]] static bool is_taken(const std::string& name) {
+    return !OwnerLock().take({name}, DeviceAccess::kReadOnly);
+  }
+
  private:
   bool take(const std::vector<std::string>& names, DeviceAccess access);
 

@@ -10,6 +10,7 @@
 
 #include "base/copy_bytes.h"
 #include "base/log.h"
+#include "io/custody.h"
 
 namespace tenure {
 namespace {
@@ -329,6 +330,7 @@ Status TimedDevice::give_up(Call& call) {
 DiskHealth TimedDevice::health() const {
   const Instant now = loop_.now();
   DiskHealth health{.unreachable = silent_ || is_unreachable(last_answer_), .timeouts = timeouts_};
+  if (info().custody) health.loss = info().custody->loss().message();
   Instant oldest = queue_.empty() ? now : queue_.front().arrived;
   for (const Flight& flight : flights_) {
     if (flight.call != nullptr) oldest = std::min(oldest, flight.call->arrived);

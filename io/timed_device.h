@@ -23,6 +23,7 @@ struct DiskHealth {
   /// without one, if the last request succeeded.
   uint64_t recent_errors = 0;
   std::string last_error;
+  std::string loss;  ///< Why the disk is no longer this process's to use; see Custody.
 };
 
 /// Puts a time limit on the requests to any disk. One that exceeds it fails with kGivenUp.

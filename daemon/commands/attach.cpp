@@ -16,7 +16,7 @@ int run_attach(const Arguments& arguments) {
   Settings given;
   apply_setting(given, "backing", arguments.text("DISK"));
   BackingSetting& disk = given.backings.front();
-  if (!is_nbd_uri(disk.location)) disk.location = std::filesystem::absolute(disk.location);
+  if (!is_remote(disk.location)) disk.location = std::filesystem::absolute(disk.location);
   const ControlRequest request{.kind = ControlRequest::Kind::kAttach,
                                .detach = {disk.name, arguments.has("--force")},
                                .volume_settings = volume_settings_from(arguments),
@@ -34,7 +34,8 @@ Command attach_command() {
       settings_flags(
           {"control"},
           with_volume_flags(
-              {{"DISK", "", "The disk, as [NAME=]PATH or [NAME=]NBD-URI", true},
+              {{"DISK", "", "The disk, as [NAME=]PATH, [NAME=]NBD-URI or [NAME=]rbd:POOL/IMAGE",
+                true},
                {"--mode", "MODE", "The volume's own mode (default: the cache's)"},
                {"--force", "", "Take a name that another disk has had since the daemon started"}})),
       "Nothing on the disk is changed. The volume outlasts restarts, until it is detached.\n\n"

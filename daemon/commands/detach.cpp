@@ -32,7 +32,7 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
   std::vector<std::unique_ptr<Device>> held;  // Exclusively, which proves that no daemon has them.
   std::vector<StrandedDisk> disks;
   for (const BackingSetting& backing : settings.backings) {
-    held.push_back(open_disk(*loop, settings, backing));
+    held.push_back(open_disk(*loop, settings, backing, {.force = true}));
     Result<std::optional<LedgerEntry>> loaded = loop->run(state.load(held.back()->info().identity));
     if (loaded.status().code() != EUCLEAN) loaded.status().or_throw();
     std::optional<LedgerEntry> entry = loaded.ok() ? *loaded : std::nullopt;
@@ -45,7 +45,8 @@ std::string leave_cache_behind(const Settings& settings, std::optional<CacheId> 
     UblkFrontEnd::remove_left_device(identity, state.path());
     // With no record it names no cache, and so tells every cache that the disk has moved on.
     const LedgerEntry parted = disks[i].entry.value_or(LedgerEntry()).parted();
-    loop->run(state.store(identity, parted)).or_throw();
+    CustodyLedger ledger(*loop, state, [&](const std::string&) { return held[i]->info().custody; });
+    loop->run(ledger.store(identity, parted)).or_throw();
   }
   return lost_cache_document(disks);
 }

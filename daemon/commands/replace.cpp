@@ -15,7 +15,7 @@ namespace {
 
 std::string full_ssd_path(const std::string& path) {
   if (path.empty()) throw UsageError("the path is empty");
-  return is_nbd_uri(path) ? path : std::filesystem::absolute(path).string();
+  return is_remote(path) ? path : std::filesystem::absolute(path).string();
 }
 
 std::string replace_and_describe(const Arguments& arguments) {

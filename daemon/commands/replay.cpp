@@ -95,9 +95,9 @@ int run_replay_command(const Arguments& arguments) {
 
 Command replay_command() {
   std::vector<Flag> flags = {
-      {"--target", "PATH|NBD-URI", "Send the requests straight to this file, device or export"},
+      {"--target", "PATH|URI", "Send the requests straight to this file, device, export or image"},
       {"--cache", "PATH", "Send them through a cache on this file or device, which is erased"},
-      {"--backing", "PATH|NBD-URI", "The disk behind that cache"},
+      {"--backing", "PATH|URI", "The disk behind that cache"},
       {"--disk-cost", "auto|LATENCY,RATE",
        "What a request costs the disk, such as 8ms,150MB/s (default auto)"},
       {"--depth", "N", "The most requests in flight (default 1, or 128 with --speed)"},

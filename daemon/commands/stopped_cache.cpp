@@ -75,8 +75,9 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
       UblkFrontEnd::remove_left_device(backing.device->info().identity, state.path());
     }
   }
+  CustodyLedger ledger = devices.ledger_over(state);
   Result<std::unique_ptr<Cache>> opened =
-      loop->run(Cache::open({loop.get()}, devices.members(), devices.backings(), options, state));
+      loop->run(Cache::open({loop.get()}, devices.members(), devices.backings(), options, ledger));
   if (!opened.ok()) throw CacheRefusal(opened.status(), devices.members().id);
   Cache& cache = **opened;
   std::exception_ptr error;

@@ -8,6 +8,7 @@
 #include <thread>
 
 #include "base/log.h"
+#include "base/rbd_location.h"
 #include "daemon/host/known_disks.h"
 
 namespace tenure {
@@ -33,7 +34,12 @@ void refuse_shared_storage(const Settings& settings) {
 
 bool is_there(const std::string& path) {
   std::error_code error;
-  return is_nbd_uri(path) || std::filesystem::exists(path, error) || error;
+  return is_remote(path) || std::filesystem::exists(path, error) || error;
+}
+
+bool is_snapshot(const std::string& location) {
+  Result<RbdLocation> image = RbdLocation::parse(location);
+  return image.ok() && !image->snapshot.empty();
 }
 
 OpenOptions open_options(const Settings& settings, DeviceAccess access) {
@@ -106,8 +112,10 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAcce
   refuse_repeated_ssds(settings.caches);
   refuse_shared_storage(settings);
   members_ = open_ssds(settings.caches, accept_read_only_flash).or_throw();
+  options_.cache = raw(members_.id);
   for (const BackingSetting& backing : settings.backings) {
-    const bool read_only = settings.options_of(backing.name).read_only;
+    const bool read_only =
+        settings.options_of(backing.name).read_only || is_snapshot(backing.location);
     add_disk(backing.name, try_disk(backing, read_only).or_throw());
   }
 }
@@ -123,6 +131,7 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, Ledger& re
   const bool is_lost = std::ranges::none_of(settings.caches, is_there) ||
                        (settings.caches.size() == 1 && found.status().code() == EIO);
   if (!is_lost) found.status().or_throw();
+  if (found.ok()) options_.cache = raw(found->id);
   try {
     for (const BackingSetting& backing : settings.backings)
       add_or_await(backing, settings.options_of(backing.name).read_only);
@@ -169,6 +178,7 @@ Result<CacheMembers> CacheDevices::open_ssds(const std::vector<std::string>& pat
 }
 
 Ssd CacheDevices::open_ssd(const std::string& path, bool accept_read_only) {
+  if (is_rbd_location(path)) throw UsageError("--cache must be a local device or file");
   OpenOptions reserving = options_;
   reserving.keep_space = true;
   OpenOptions read_only = options_;
@@ -222,10 +232,11 @@ Result<CacheDevices::OpenDisk> CacheDevices::try_disk(const BackingSetting& back
     } catch (const Failure& failure) {
       trouble = failure.what();
     }
-    if (!may_be_read_only) break;
+    // Without its lock, others could write an image behind the cache.
+    if (!may_be_read_only || (is_rbd_location(location) && !is_snapshot(location))) break;
   }
   const bool is_missing =
-      is_nbd_uri(location) ? trouble.starts_with("cannot connect") : !is_there(location);
+      is_remote(location) ? trouble.starts_with("cannot connect") : !is_there(location);
   return Status(is_missing ? ENOENT : EIO, trouble);
 }
 
@@ -263,6 +274,28 @@ std::vector<Backing> CacheDevices::backings() const {
     if (disk.device) backings.push_back({disk.volume, disk.timed.get()});
   }
   return backings;
+}
+
+CustodyLedger CacheDevices::ledger_over(Ledger& records) const {
+  const auto find = [this](const std::string& identity) {
+    for (const Disk& disk : disks_) {
+      if (disk.device && disk.device->info().identity == identity)
+        return disk.device->info().custody;
+    }
+    return std::shared_ptr<Custody>();
+  };
+  return {loop_, records, find};
+}
+
+std::optional<std::string> CacheDevices::grown_volume() const {
+  for (const Disk& disk : disks_) {
+    if (!disk.device) continue;
+    const DeviceInfo& info = disk.device->info();
+    if (info.custody && !info.custody->is_lost() &&
+        info.custody->size() >= info.size + info.sector_size)
+      return disk.volume;
+  }
+  return std::nullopt;
 }
 
 Task<Status> CacheDevices::check_disks_answer() {

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "config/settings.h"
+#include "daemon/host/custody_ledger.h"
 #include "ftl/common/ledger.h"
 #include "ftl/common/options.h"
 #include "ftl/members.h"
@@ -47,6 +48,9 @@ class CacheDevices {
   [[nodiscard]] StallWatch& watch_of(const std::string& ssd);
   [[nodiscard]] std::vector<Backing> backings() const;
 
+  /// What to open the cache with, so that disks with Custody know of it. It must not outlive this.
+  [[nodiscard]] CustodyLedger ledger_over(Ledger& records) const;
+
   /// A volume whose disk is not there.
   struct Awaited {
     std::string location;
@@ -69,6 +73,8 @@ class CacheDevices {
   /// Adds the disk, or else its volume to `awaited`. Throws Failure for any other trouble.
   void add_or_await(const BackingSetting& backing, bool may_be_read_only);
   [[nodiscard]] bool is_writable(const std::string& volume) const;
+  /// A volume whose disk has said by itself that it has grown, and is yet to be remeasured.
+  [[nodiscard]] std::optional<std::string> grown_volume() const;
   /// Device::remeasure().
   Result<Bytes> remeasure(const std::string& volume);
 

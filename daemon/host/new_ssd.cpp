@@ -82,7 +82,7 @@ CacheId random_cache_id() {
 }
 
 Candidate examine_candidate(EventLoop& loop, const std::string& path, const SsdOrders& orders) {
-  if (is_nbd_uri(path)) throw UsageError("--cache must be a local device or file");
+  if (is_remote(path)) throw UsageError("--cache must be a local device or file");
   Candidate ssd{.path = path, .grows = needs_space(path, orders.size)};
   if (ssd.grows) ssd.info = {.name = path, .size = *orders.size};
   if (ssd.grows && (!std::filesystem::exists(path) || std::filesystem::is_empty(path))) return ssd;

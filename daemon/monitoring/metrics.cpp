@@ -278,6 +278,8 @@ void expose_health(Exposition& out, const Snapshot& snapshot) {
               name);
     out.gauge("volume_disk_wait_seconds", "Age of the oldest request that waits for the disk.",
               disk.longest_wait, name);
+    out.gauge("volume_disk_lost", "1 once a Ceph image is no longer used, as after a broken lock.",
+              disk.loss.empty() ? 0 : 1, name);
     out.counter("volume_disk_timeouts_total", "Requests to the disk that were given up.",
                 disk.timeouts, name);
   }

@@ -19,7 +19,12 @@ void add_problem(Condition& condition, Health health, fmt::format_string<Args...
 }
 
 void add_disk_problems(Condition& condition, const VolumeStats& volume, const DiskHealth& disk) {
-  if (disk.unreachable) {
+  if (!disk.loss.empty()) {
+    add_problem(condition, Health::kFailed, "{}. Its requests fail until a restart{}.", disk.loss,
+                volume.dirty > 0_B
+                    ? ", and " + format_bytes(volume.dirty) + " of dirty data stay on the cache"
+                    : "");
+  } else if (disk.unreachable) {
     add_problem(condition, Health::kFailed,
                 "The disk {} does not answer, so requests that need it fail.", volume.device);
   } else if (disk.longest_wait >= TimedDevice::kLongWait) {

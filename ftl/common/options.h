@@ -33,6 +33,7 @@ struct CachePart {
   Bytes stripe =
       ShardTable::kDefaultStripe;  ///< An engine reads nothing beyond a request's stripes.
   std::function<bool(uint64_t block)> owns = [](uint64_t /*block*/) { return true; };
+  size_t number = 0;  ///< Among the shards.
 };
 
 struct CacheOptions {

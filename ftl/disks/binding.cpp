@@ -15,6 +15,7 @@
 #include "ftl/disks/pairing.h"
 #include "ftl/disks/volume.h"
 #include "ftl/format/superblock.h"
+#include "io/custody.h"
 
 namespace tenure {
 namespace {
@@ -260,14 +261,15 @@ class Binder {
     found.log_is_whole = image_.lost_pages == 0 && found.history != History::kMissedWrites &&
                          found.history != History::kOlderCopy;
     found.signs = co_await read_signs(device, binding.record, binding.evidence);
+    const bool is_proven = heed_custody(binding, found);
     // After a crash, only the ledger or the host can say that the cache missed no write.
     const bool is_shown =
-        found.signs.host == Host::kUnwritten || found.signs.host == Host::kUntouched;
+        is_proven && (found.signs.host == Host::kUnwritten || found.signs.host == Host::kUntouched);
     const bool vouched = found.log_is_whole &&
                          (found.history != History::kUnknown || image_.last.stopped || is_shown);
     if (vouched) found.clean = co_await sample_clean_blocks(device, image_, binding.record.id);
-    binding.changed = found.history == History::kOtherCache || found.clean.different > 0 ||
-                      (found.log_is_whole && found.signs.show_change());
+    binding.changed |= found.history == History::kOtherCache || found.clean.different > 0 ||
+                       (found.log_is_whole && found.signs.show_change());
     TENURE_CO_TRY(check_same_disk(binding, found));
     if (vouched && !binding.changed) co_await check_clean(binding, found);
     if (Status status = check_dirty(binding, found.history, is_shown); !status.ok())
@@ -279,6 +281,22 @@ class Binder {
       binding.trust = Trust::kDirtyOnly;
     }
     co_return Status();
+  }
+
+  /// A disk with a lock knows who has written it, even while the cache was writing it too. False
+  /// if that leaves open whether this is the newest copy of the cache.
+  bool heed_custody(Binding& binding, Findings& found) const {
+    const DeviceInfo& disk = binding.disk.device->info();
+    if (!disk.custody || disk.identity != binding.record.identity) return true;
+    const Custody::Findings told = disk.custody->findings();
+    binding.changed = told.others == Custody::Others::kMayHaveWritten || disk.custody->is_lost();
+    // The state directory may have been set back together with the cache.
+    const size_t log = options_.part.number;
+    if (found.log_is_whole && told.last.cache == raw(cache_) && log < told.last.reached.size())
+      binding.changed |= std::pair(logs_[0].epoch, logs_[0].pages) < told.last.reached[log];
+    if (told.others == Custody::Others::kNone && !binding.changed)
+      found.signs.host = DiskSigns::Host::kUntouched;
+    return image_.last.stopped;
   }
 
   /// Where the identity does not prove that this is the volume's disk, the contents must.

@@ -12,6 +12,7 @@ SharedVolume::SharedVolume(Loop& home, const Backing& disk, std::optional<DiskCo
       device(*disk.device),
       options(disk.options),
       stayed_open(disk.stayed_open),
+      custody(device.info().custody),
       size(usable_size(device.info())),
       read_only(options.read_only),
       metered(home, device, cost),
@@ -82,11 +83,12 @@ CacheOptions ShardSet::options_for(const CachePlan& plan, size_t shard, CacheOpt
   whole.dram = {
       static_cast<uint64_t>(static_cast<double>(whole.dram.count) * plan.share_of(shard))};
   whole.verify_time /= static_cast<int64_t>(plan.shards());
-  whole.part = {.shards = static_cast<uint32_t>(plan.shards()),
-                .stripe = plan.table.stripe,
-                .owns = [stripes = StripeMap(plan.table), shard](uint64_t block) {
-                  return stripes.shard_of(Offset{block * kBlockSize}) == shard;
-                }};
+  whole.part = {
+      .shards = static_cast<uint32_t>(plan.shards()),
+      .stripe = plan.table.stripe,
+      .owns = [stripes = StripeMap(plan.table), shard](
+                  uint64_t block) { return stripes.shard_of(Offset{block * kBlockSize}) == shard; },
+      .number = shard};
   return whole;
 }
 

@@ -47,6 +47,7 @@ struct SharedVolume {
   Device& device;
   VolumeOptions options;
   bool stayed_open;
+  std::shared_ptr<const Custody> custody;
 
   std::atomic<Bytes> size;
   std::atomic<bool> read_only;

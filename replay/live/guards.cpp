@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "base/log.h"
+#include "base/rbd_location.h"
 #include "base/text.h"
 #include "ftl/check.h"
 #include "ftl/format/superblock.h"
@@ -35,7 +36,7 @@ bool is_under_dev(const std::string& path) {
 
 bool is_regular_file(const std::string& location) {
   std::error_code ignored;
-  return !is_nbd_uri(location) && std::filesystem::is_regular_file(location, ignored);
+  return !is_remote(location) && std::filesystem::is_regular_file(location, ignored);
 }
 
 bool is_scratch_file(const std::string& location) {
@@ -64,6 +65,7 @@ bool is_scratch_file(const std::string& location) {
 void require_scratch(const std::string& location) {
   if (is_scratch_file(location)) return;
   const char* what = is_nbd_uri(location)        ? "is an NBD export"
+                     : is_rbd_location(location) ? "is a Ceph image"
                      : is_regular_file(location) ? "holds data"
                                                  : "is a block device";
   throw UsageError(fmt::format(
@@ -73,7 +75,7 @@ void require_scratch(const std::string& location) {
 }
 
 void provide_sparse_file(const std::string& path, Bytes size) {
-  if (is_nbd_uri(path) || is_under_dev(path)) return;
+  if (is_remote(path) || is_under_dev(path)) return;
   std::error_code error;
   const bool missing = !std::filesystem::exists(std::filesystem::symlink_status(path, error));
   if (!missing && (!is_regular_file(path) || std::filesystem::file_size(path, error) != 0)) return;

@@ -6,6 +6,7 @@
 #include <filesystem>
 
 #include "base/log.h"
+#include "base/rbd_location.h"
 #include "base/text.h"
 #include "io/loop_threads.h"
 #include "io/open_device.h"
@@ -49,6 +50,7 @@ struct ClaimedCache {
 };
 
 ClaimedCache claim_flash(EventLoop& loop, const std::string& path, const ReplaySetup& setup) {
+  if (is_rbd_location(path)) throw UsageError("--cache must be a local device or file");
   SimCase settings = setup.settings;
   const bool sized = settings.cache_size > 0_B;
   if (!sized && !is_nbd_uri(path) && !std::filesystem::exists(path)) {
@@ -127,7 +129,7 @@ ReplayOutcome run_replay(const Trace& trace, const ReplaySetup& setup) {
   check_pace(setup.pace, summary);
   refuse_shared_devices(summary, setup);
   const bool writes = modifies_disk(summary);
-  if (writes && !setup.overwrite && is_nbd_uri(setup.disk)) require_scratch(setup.disk);
+  if (writes && !setup.overwrite && is_remote(setup.disk)) require_scratch(setup.disk);
 
   const std::unique_ptr<EventLoop> loop = EventLoop::create();
   ClaimedCache cache;
