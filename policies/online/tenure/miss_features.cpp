@@ -47,11 +47,11 @@ Kinship kinship(Past block, Past missing) {
 
 }  // namespace
 
-Approach ReadTrail::approach() const {
+ReadPattern ReadTrail::pattern() const {
   constexpr uint64_t kNear = 256;
   const Read& read = latest();
-  Approach approach;
-  if (read.run_before > 0) approach.run = 1 + doublings(read.run_before, 8) / 2;
+  ReadPattern pattern;
+  if (read.run_before > 0) pattern.run = 1 + doublings(read.run_before, 8) / 2;
   uint32_t below = 0;
   uint32_t above = 0;
   for (uint32_t back = 1; back < reads_.size(); ++back) {
@@ -59,15 +59,15 @@ Approach ReadTrail::approach() const {
     if (other.first + kNear - read.first > 2 * kNear) continue;
     const bool rising = other.first <= read.first;
     ++(rising ? below : above);
-    if (approach.step != 0) continue;
+    if (pattern.step != 0) continue;
     const Read& lower = rising ? other : read;
-    approach.stride = static_cast<uint32_t>((rising ? read : other).first - lower.first);
-    const uint32_t gap = approach.stride - std::min(lower.blocks, approach.stride);
-    approach.step = 1 + 2 * ((doublings(gap) + 1) / 2) + (rising ? 1 : 0);
-    approach.pace = 1 + (doublings(back - 1, 3) + 1) / 2;
+    pattern.stride = static_cast<uint32_t>((rising ? read : other).first - lower.first);
+    const uint32_t gap = pattern.stride - std::min(lower.blocks, pattern.stride);
+    pattern.step = 1 + 2 * ((doublings(gap) + 1) / 2) + (rising ? 1 : 0);
+    pattern.pace = 1 + (doublings(back - 1, 3) + 1) / 2;
   }
-  approach.crowd = 4 * doublings(below, 3) + doublings(above, 3);
-  return approach;
+  pattern.crowd = 4 * doublings(below, 3) + doublings(above, 3);
+  return pattern;
 }
 
 bool ReadTrail::follows_within(uint64_t blocks) const {
@@ -87,17 +87,17 @@ LogisticModel::Features MissFeatures::describe(uint32_t distance, Past past) {
   const Kinship kin = kinship(past, edge_);
   const auto along = static_cast<uint32_t>(
       side_ == Side::kBefore ? read_.first + read_.blocks - 1 - block : block - read_.first);
-  const bool in_step = approach_.stride > read_.blocks && along % approach_.stride < read_.blocks;
+  const bool in_step = pattern_.stride > read_.blocks && along % pattern_.stride < read_.blocks;
   const uint32_t alignment = std::max(doublings(block ^ miss_.first.bits(), 8), 3U);
   const uint64_t area = miss_.first.bits() / kAreaBlocks;
 
   const Model::Features features = {
-      Model::feature(1, fine, size, approach_.run > 0),
+      Model::feature(1, fine, size, pattern_.run > 0),
       Model::feature(2, coarse, staleness(past), past.frequency),
       Model::feature(3, coarse, kin, doublings(unrelated_, 3), staleness(edge_) / 2),
-      Model::feature(4, medium, approach_.step, in_step),
-      Model::feature(5, coarse, approach_.crowd, approach_.pace),
-      Model::feature(6, coarse, approach_.run, doublings(cached_, 3), any_just_used_),
+      Model::feature(4, medium, pattern_.step, in_step),
+      Model::feature(5, coarse, pattern_.crowd, pattern_.pace),
+      Model::feature(6, coarse, pattern_.run, doublings(cached_, 3), any_just_used_),
       Model::feature(7, side_, alignment, size, kin == Kinship::kTogether),
       Model::sparse_feature((2 * area + raw(side_)) * 2 + (past.known ? 1 : 0)),
   };

@@ -18,7 +18,7 @@ inline BlockKey beside(const Miss& miss, Side side, uint32_t distance) {
 }
 
 /// How a read relates to those shortly before it. All but `stride` are small levels, 0 for none.
-struct Approach {
+struct ReadPattern {
   uint32_t run = 0;     ///< The length of the sequential run that it continues.
   uint32_t step = 0;    ///< From which side, and how far, the latest read nearby came.
   uint32_t stride = 0;  ///< Blocks from the start of that read to the start of this one.
@@ -38,7 +38,7 @@ class ReadTrail {
   void add(Read read) { reads_[++count_ % reads_.size()] = read; }
   [[nodiscard]] const Read& latest() const { return reads_[count_ % reads_.size()]; }
   /// Of the latest.
-  [[nodiscard]] Approach approach() const;
+  [[nodiscard]] ReadPattern pattern() const;
   /// Whether the latest begins within an earlier one, or less than `blocks` beyond.
   [[nodiscard]] bool follows_within(uint64_t blocks) const;
 
@@ -51,8 +51,8 @@ class ReadTrail {
 class MissFeatures {
  public:
   /// `edge` is the past of the missing block that is nearest to them.
-  MissFeatures(const Miss& miss, Side side, ReadTrail::Read read, Approach approach, Past edge)
-      : miss_(miss), side_(side), read_(read), approach_(approach), edge_(edge) {}
+  MissFeatures(const Miss& miss, Side side, ReadTrail::Read read, ReadPattern pattern, Past edge)
+      : miss_(miss), side_(side), read_(read), pattern_(pattern), edge_(edge) {}
 
   /// The next block is cached.
   void skip() { ++cached_; }
@@ -64,7 +64,7 @@ class MissFeatures {
   const Miss& miss_;
   Side side_;
   ReadTrail::Read read_;
-  Approach approach_;
+  ReadPattern pattern_;
   Past edge_;
   // Of the blocks so far:
   uint32_t cached_ = 0;

@@ -64,7 +64,7 @@ uint32_t ReadAroundPlanner::reach(const Miss& miss, Side side) const {
 }
 
 /// Returns the blocks that are to wait.
-uint32_t ReadAroundPlanner::plan_side(const Question& question, Side side, Approach approach,
+uint32_t ReadAroundPlanner::plan_side(const Question& question, Side side, ReadPattern pattern,
                                       ReadAroundTrials::Trial* trial, ReadAroundPlan::Side& plan) {
   using Ticket = ReadAroundPlan::Ticket;
   const Miss& miss = question.miss;
@@ -80,7 +80,7 @@ uint32_t ReadAroundPlanner::plan_side(const Question& question, Side side, Appro
   }
 
   Growth growth(seek, transfer, gap);
-  MissFeatures features(miss, side, trail_.latest(), approach, edges_[raw(side)]);
+  MissFeatures features(miss, side, trail_.latest(), pattern, edges_[raw(side)]);
   ReadAroundTrials::Flank* const flank = trial != nullptr ? &trial->flanks[raw(side)] : nullptr;
   const uint32_t judged = reach(miss, side);
   for (uint32_t i = 0; i < std::max(judged, gap.value_or(0)); ++i) {
@@ -118,13 +118,13 @@ void ReadAroundPlanner::plan(const Question& question, ReadAroundPlan& plan) {
   const Bytes ahead = question.miss.cost.read_ahead;
   if (ahead > 0_B && trail_.follows_within(ahead.count / kBlockSize)) return;
   ReadAroundTrials::Trial* const trial = trials_.note_miss(question.miss);
-  const Approach approach = trail_.approach();
-  uint64_t& fruitless = fruitless_[(approach.step != 0 ? 2 : 0) + (edges_[0].known ? 1 : 0)];
+  const ReadPattern pattern = trail_.pattern();
+  uint64_t& fruitless = fruitless_[(pattern.step != 0 ? 2 : 0) + (edges_[0].known ? 1 : 0)];
   if (++fruitless > kMostFruitless && trial == nullptr && question.miss.gap.value_or(0) == 0)
     return;
 
-  uint32_t wanted = plan_side(question, Side::kBefore, approach, trial, plan.before);
-  wanted += plan_side(question, Side::kAfter, approach, trial, plan.after);
+  uint32_t wanted = plan_side(question, Side::kBefore, pattern, trial, plan.before);
+  wanted += plan_side(question, Side::kAfter, pattern, trial, plan.after);
   trials_.note_fetched(wanted);
   if (wanted > 0) fruitless = 0;
 }

@@ -45,7 +45,7 @@ class ReadAroundPlanner {
  private:
   void observe_need(const Access& access, Past past);
   [[nodiscard]] uint32_t reach(const Miss& miss, Side side) const;
-  uint32_t plan_side(const Question& question, Side side, Approach approach,
+  uint32_t plan_side(const Question& question, Side side, ReadPattern pattern,
                      ReadAroundTrials::Trial* trial, ReadAroundPlan::Side& plan);
 
   const Classifier& classifier_;

@@ -7,8 +7,8 @@
 
 #include "policies/online/container_ranking.h"
 #include "policies/online/recipes.h"
-#include "policies/online/tenure/disk_time.h"
 #include "policies/online/tenure/read_around_planner.h"
+#include "policies/online/tenure/reward_scale.h"
 #include "policies/online/tenure/valuation.h"
 #include "policies/online/tenure/write_price.h"
 
@@ -40,7 +40,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
         model_(shape_),
         planner_(shape_, classifier_),
         price_(context.budget, shape_.slots()),
-        time_(shape_.slots()),
+        rewards_(shape_.slots()),
         classes_(AccessClass::kCount),
         slots_(shape_.slots()),
         live_(shape_.containers),
@@ -177,7 +177,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
 
   [[nodiscard]] std::vector<std::byte> save() const override {
     std::vector<std::byte> state = model_.save();
-    const std::array<double, 3> terms = {rent_, price_.price(), time_.hit_seconds()};
+    const std::array<double, 3> terms = {rent_, price_.price(), rewards_.hit_seconds()};
     const auto bytes = std::as_bytes(std::span(terms));
     state.insert(state.end(), bytes.begin(), bytes.end());
     return state;
@@ -192,7 +192,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
     std::memcpy(terms.data(), state.last(sizeof(terms)).data(), sizeof(terms));
     if (terms[0] >= kMinRent && terms[0] <= kMaxRent) rent_ = terms[0];
     price_.resume(terms[1]);
-    time_.resume(terms[2]);
+    rewards_.resume(terms[2]);
     refit_all();
   }
 
@@ -201,7 +201,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
         {"rent", "Hits that a block must earn per cache's worth of accesses to stay.", rent_},
         {"write_price", "Hits that a block must be worth to be written to flash.", price_.price()},
         {"hit_seconds", "Modelled disk time that an average hit saves: the unit of rent and price.",
-         time_.hit_seconds()},
+         rewards_.hit_seconds()},
         {"read_around_price", "Seeks that a block must be expected to save to wait in RAM.",
          planner_.room_price()}};
   }
@@ -242,7 +242,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
   /// `kept` is for a hit on a block that an earlier access put on flash.
   void learn(const Access& access, const Classifier::Finding& found, bool kept) {
     const bool write = access.kind == Access::Kind::kWrite;
-    if (access.position == 0) reward_ = time_.reward_for(access);
+    if (access.position == 0) reward_ = rewards_.reward_for(access);
     float& usual = classes_[found.type.id].reward;
     usual += (reward_ - usual) / 16;
     model_.observe(access.key, found.type, !write || access.writes_back ? reward_ : 0, now_);
@@ -275,7 +275,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
       const float trust = state.reads_seen / (state.reads_seen + kDoubt);
       later_worth_[detail] =
           std::max(trust * state.value.fresh_worth - price_.unread_price(), 0.0F) *
-          static_cast<float>(time_.hit_seconds());
+          static_cast<float>(rewards_.hit_seconds());
     }
   }
 
@@ -383,7 +383,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
   ReuseModel model_;
   ReadAroundPlanner planner_;
   WritePrice price_;
-  DiskTime time_;
+  RewardScale rewards_;
   LargeArray<ClassState> classes_;
   LargeArray<uint32_t> slots_;  ///< Each block's last access, packed.
   LargeArray<uint32_t> live_;   ///< By container.

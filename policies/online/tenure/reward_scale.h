@@ -10,9 +10,9 @@ namespace tenure {
 
 /// The disk time that a cached block saves, in units of what the average one saves. With that unit,
 /// rent and prices need no tuning to the speed of the disks.
-class DiskTime {
+class RewardScale {
  public:
-  explicit DiskTime(uint64_t slots) : memory_(kMemoryLaps * static_cast<double>(slots)) {}
+  explicit RewardScale(uint64_t slots) : memory_(kMemoryLaps * static_cast<double>(slots)) {}
 
   /// For each block of the request that begins with this access.
   float reward_for(const Access& access) {
