@@ -24,4 +24,9 @@ uint32_t content_hash(std::span<const std::byte> data) {
   return static_cast<uint32_t>(mix64(hash));
 }
 
+uint64_t text_hash(std::string_view text, uint64_t seed) {
+  for (const char letter : text) seed = mix64(seed + static_cast<unsigned char>(letter));
+  return seed;
+}
+
 }  // namespace tenure

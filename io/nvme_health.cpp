@@ -4,17 +4,15 @@
 #include <fcntl.h>
 #include <libnvme.h>
 #include <sys/stat.h>
-#include <sys/sysmacros.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
 #include <cstring>
-#include <filesystem>
 #include <limits>
 
 #include "base/log.h"
+#include "io/sysfs.h"
 
 namespace tenure {
 namespace {
@@ -63,10 +61,7 @@ std::optional<double> media_per_host_byte(Bytes media, Bytes host) {
 bool is_nvme_block_device(const std::string& path) {
   struct stat node{};
   if (::stat(path.c_str(), &node) != 0 || !S_ISBLK(node.st_mode)) return false;
-  std::error_code error;
-  const auto entry = std::filesystem::canonical(
-      fmt::format("/sys/dev/block/{}:{}", major(node.st_rdev), minor(node.st_rdev)), error);
-  return !error && entry.filename().string().starts_with("nvme");
+  return SysfsDevice(node.st_rdev).name().starts_with("nvme");
 }
 
 bool fetch_ocp_log(int fd, std::span<std::byte, kNvmeLogSize> log) {
@@ -143,23 +138,22 @@ std::optional<double> write_amplification_between(const NvmeHealth& before,
 
 std::unique_ptr<NvmeDrive> NvmeDrive::open(const std::string& path) {
   if (!is_nvme_block_device(path)) return nullptr;
-  const int fd = ::open(path.c_str(), O_RDONLY | O_CLOEXEC);
-  if (fd < 0) return nullptr;
-  std::unique_ptr<NvmeDrive> drive(new NvmeDrive(fd));
+  FileDescriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!file) return nullptr;
+  std::unique_ptr<NvmeDrive> drive(new NvmeDrive(std::move(file)));
   if (drive->identify()) return drive;
   log_warning("{}: no wear figures, as the drive did not identify itself (it takes CAP_SYS_ADMIN)",
               path);
   return nullptr;
 }
 
-NvmeDrive::~NvmeDrive() { ::close(fd_); }
-
 bool NvmeDrive::identify() {
   __u32 namespace_id = 0;
   nvme_id_ctrl ctrl{};
   nvme_id_ns ns{};
-  if (nvme_get_nsid(fd_, &namespace_id) != 0 || nvme_identify_ctrl(fd_, &ctrl) != 0 ||
-      nvme_identify_ns(fd_, namespace_id, &ns) != 0) {
+  if (nvme_get_nsid(file_.get(), &namespace_id) != 0 ||
+      nvme_identify_ctrl(file_.get(), &ctrl) != 0 ||
+      nvme_identify_ns(file_.get(), namespace_id, &ns) != 0) {
     return false;
   }
   identity_ = parse_nvme_identity(std::as_bytes(std::span<const nvme_id_ctrl, 1>(&ctrl, 1)),
@@ -170,15 +164,15 @@ bool NvmeDrive::identify() {
   // Asked once: a drive adds an entry to its error log for each page that it refuses.
   alignas(kNvmeLogSize) std::array<std::byte, kNvmeLogSize> log{};
   NvmeHealth probe;
-  has_ocp_log_ = fetch_ocp_log(fd_, log) && add_ocp_log(log, probe);
+  has_ocp_log_ = fetch_ocp_log(file_.get(), log) && add_ocp_log(log, probe);
   return true;
 }
 
 Result<NvmeHealth> NvmeDrive::read_health() const {
   alignas(kNvmeLogSize) std::array<std::byte, kNvmeLogSize> log{};
   // Retain asynchronous events, so that polling hides no warning from other monitors.
-  const int status =
-      nvme_get_log_smart(fd_, NVME_NSID_ALL, true, reinterpret_cast<nvme_smart_log*>(log.data()));
+  const int status = nvme_get_log_smart(file_.get(), NVME_NSID_ALL, true,
+                                        reinterpret_cast<nvme_smart_log*>(log.data()));
   if (status < 0) return Status::from_errno(errno, "reading the SMART log");
   if (status > 0) {
     return Status(EIO, fmt::format("reading the SMART log: NVMe status {:#x}", status));
@@ -187,10 +181,10 @@ Result<NvmeHealth> NvmeDrive::read_health() const {
 
   // The OCP page counts bytes and the endurance group gigabytes, so the first is preferred.
   if (has_ocp_log_) {
-    if (fetch_ocp_log(fd_, log)) add_ocp_log(log, health);
+    if (fetch_ocp_log(file_.get(), log)) add_ocp_log(log, health);
   } else if (endurance_group_ != 0) {
     auto* group = reinterpret_cast<nvme_endurance_group_log*>(log.data());
-    if (nvme_get_log_endurance_group(fd_, endurance_group_, group) == 0) {
+    if (nvme_get_log_endurance_group(file_.get(), endurance_group_, group) == 0) {
       add_endurance_group_log(log, health);
     }
   }

@@ -6,9 +6,11 @@
 #include <optional>
 #include <span>
 #include <string>
+#include <utility>
 
 #include "base/result.h"
 #include "base/units.h"
+#include "io/file_descriptor.h"
 
 namespace tenure {
 
@@ -54,19 +56,15 @@ class NvmeDrive {
   /// CAP_SYS_ADMIN). Works while the device is open exclusively.
   static std::unique_ptr<NvmeDrive> open(const std::string& path);
 
-  NvmeDrive(const NvmeDrive&) = delete;
-  NvmeDrive& operator=(const NvmeDrive&) = delete;
-  ~NvmeDrive();
-
   [[nodiscard]] const NvmeIdentity& identity() const { return identity_; }
   /// Safe on any thread.
   [[nodiscard]] Result<NvmeHealth> read_health() const;
 
  private:
-  explicit NvmeDrive(int fd) : fd_(fd) {}
+  explicit NvmeDrive(FileDescriptor file) : file_(std::move(file)) {}
   bool identify();
 
-  int fd_;
+  FileDescriptor file_;
   NvmeIdentity identity_;
   uint16_t endurance_group_ = 0;  ///< 0 for none.
   bool has_ocp_log_ = false;

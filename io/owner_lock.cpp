@@ -18,7 +18,7 @@
 #include <string_view>
 #include <thread>
 
-#include "base/random.h"
+#include "base/checksum.h"
 #include "io/identity.h"
 #include "io/sysfs.h"
 
@@ -109,10 +109,8 @@ bool OwnerLock::take(const std::vector<std::string>& names, DeviceAccess access)
   std::vector<FileDescriptor> taken;
   for (const std::string& name : names) {
     if (name.empty()) continue;
-    uint64_t hash = name.size();
-    for (const char letter : name) hash = mix64(hash + static_cast<unsigned char>(letter));
     sockaddr_un address{.sun_family = AF_UNIX};
-    const std::string text = fmt::format("tenure-owner-{:016x}", hash);
+    const std::string text = fmt::format("tenure-owner-{:016x}", text_hash(name, name.size()));
     std::ranges::copy(text, &address.sun_path[1]);
     const auto size = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + 1 + text.size());
     taken.emplace_back(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));

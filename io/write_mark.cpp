@@ -10,6 +10,7 @@
 #include <string>
 #include <vector>
 
+#include "base/checksum.h"
 #include "base/random.h"
 #include "io/file_descriptor.h"
 #include "io/sysfs.h"
@@ -46,8 +47,7 @@ std::optional<WriteMark> block_write_mark(int fd) {
     return std::nullopt;
   }
   // The counters start again when a device is made anew, and so does its folder in sysfs.
-  uint64_t scope = mix64(status.st_ino) + device.disk().number("diskseq");
-  for (const char letter : boot) scope = mix64(scope + static_cast<unsigned char>(letter));
+  const uint64_t scope = text_hash(boot, mix64(status.st_ino) + device.disk().number("diskseq"));
   return WriteMark{scope | 2U, fields[kSectorsWritten] + fields[kSectorsDiscarded]};
 }
 

@@ -54,7 +54,6 @@ struct Access {
 
   BlockKey key;
   Kind kind = Kind::kRead;
-  Instant now;
   std::optional<Slot> slot;     ///< Where flash holds the block, before this access.
   std::optional<Frame> frame;   ///< Where the DRAM tier holds it.
   bool rewritable = false;      ///< `slot` has not left RAM, so an overwrite costs no flash write.

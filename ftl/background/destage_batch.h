@@ -20,9 +20,7 @@ namespace tenure {
 
 /// What went wrong in a number of batches.
 struct DestageFailures {
-  static constexpr size_t kMaxRanges = 1000;
-
-  RangeSet blocks{kMaxRanges};
+  RangeSet blocks{WriteOutReport::kMaxFailed};
   Status first_error;
   bool disk_is_gone = false;  ///< Further blocks are counted as failed without being tried.
 };

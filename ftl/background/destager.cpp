@@ -35,9 +35,7 @@ void Destager::start(Volume& volume) {
 uint64_t Destager::limit() const {
   uint64_t sum = 0;
   for (const Volume* volume : volumes_.bound()) sum += of(*volume).limit();
-  const double share =
-      context_.options.max_dirty_share * static_cast<double>(context_.shape.slots());
-  return std::min(sum, static_cast<uint64_t>(std::max(1.0, share)));
+  return std::min(sum, context_.dirty_share_of(context_.shape.slots()));
 }
 
 Duration Destager::dirty_age() const {
@@ -87,7 +85,7 @@ Task<WriteOutReport> Destager::destage_all() {
     all.written += report.written;
     all.failed.insert(all.failed.end(), report.failed.begin(), report.failed.end());
   }
-  all.failed.resize(std::min(all.failed.size(), DestageFailures::kMaxRanges));
+  all.failed.resize(std::min(all.failed.size(), WriteOutReport::kMaxFailed));
   co_return all;
 }
 

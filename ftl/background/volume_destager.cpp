@@ -34,13 +34,11 @@ VolumeDestager::VolumeDestager(Context& context, Flash& flash, Journal& journal,
 // One of several volumes may take only four fifths of what the others have left. So whichever
 // disks hang, room remains for the rest (dynamic thresholds, as in a switch's shared buffer).
 uint64_t VolumeDestager::limit_by_share() const {
-  const auto share = static_cast<uint64_t>(std::max(
-      1.0, context_.options.max_dirty_share * static_cast<double>(context_.shape.slots())));
+  const uint64_t share = context_.dirty_share_of(context_.shape.slots());
   const uint64_t left = share - std::min(share, catalog_.dirty() - dirty().count());
   const uint64_t fair = volumes_.bound().size() > 1 ? left - left / 5 : left;
   if (volume_.most_blocks() >= context_.shape.slots()) return fair;
-  const double own = context_.options.max_dirty_share * static_cast<double>(volume_.most_blocks());
-  return std::min(fair, static_cast<uint64_t>(std::max(1.0, own)));
+  return std::min(fair, context_.dirty_share_of(volume_.most_blocks()));
 }
 
 uint64_t VolumeDestager::limit() const {

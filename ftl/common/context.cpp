@@ -51,6 +51,11 @@ Instant Context::tick() {
   return now;
 }
 
+uint64_t Context::dirty_share_of(uint64_t blocks) const {
+  return static_cast<uint64_t>(
+      std::max(1.0, options.max_dirty_share * static_cast<double>(blocks)));
+}
+
 void Context::cancel_tasks() {
   tasks.cancel();
   workers.cancel();

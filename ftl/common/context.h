@@ -60,6 +60,9 @@ struct Context {
 
   /// The time, after crediting the budget for what has passed.
   Instant tick();
+  /// How many of so many blocks may be dirty. At least one.
+  [[nodiscard]] uint64_t dirty_share_of(uint64_t blocks) const;
+
   /// Whether to log one more line about a failing device.
   bool may_complain() { return complaints.allow(loop.now()); }
   /// Destroys unfinished tasks. Their frames refer to the parts, so the owner of the parts must

@@ -9,7 +9,6 @@
 #include <span>
 
 #include "base/checksum.h"
-#include "base/random.h"
 
 namespace tenure {
 namespace {
@@ -160,9 +159,7 @@ void apply_notes(std::string_view file, LedgerEntry& entry) {
 }  // namespace
 
 std::string FileLedger::file_name(const std::string& disk_identity) {
-  uint64_t hash = disk_identity.size();
-  for (const char letter : disk_identity) hash = mix64(hash + static_cast<unsigned char>(letter));
-  return fmt::format("disk-{:016x}", hash);
+  return fmt::format("disk-{:016x}", text_hash(disk_identity, disk_identity.size()));
 }
 
 Task<Result<std::optional<LedgerEntry>>> FileLedger::load(std::string disk_identity) {

@@ -18,7 +18,6 @@ class RangeSet {
   explicit RangeSet(size_t limit) : limit_(limit) {}
 
   void add(BlockKey key);
-  void clear() { *this = RangeSet(limit_); }
 
   /// Exact while no block is added twice after the limit is reached.
   [[nodiscard]] uint64_t blocks() const { return blocks_; }

@@ -20,6 +20,15 @@ enum class WriteCause : uint8_t { kFill, kClientWrite, kCopyForward, kMetadata }
 inline constexpr std::array<std::string_view, 4> kWriteCauseNames = {"fill", "client_write",
                                                                      "copy_forward", "metadata"};
 
+/// Flash writes, by WriteCause.
+using BytesByCause = std::array<Bytes, kWriteCauseNames.size()>;
+
+constexpr Bytes total_of(const BytesByCause& written) {
+  Bytes total;
+  for (const Bytes bytes : written) total += bytes;
+  return total;
+}
+
 enum class ContainerState : uint8_t { kFree, kOpen, kSealed, kReclaiming, kRetired };
 inline constexpr std::array<std::string_view, 5> kContainerStateNames = {"free", "open", "sealed",
                                                                          "reclaiming", "retired"};
@@ -77,7 +86,7 @@ struct VolumeStats {
 
 /// Counts since the start of the process.
 struct FlashCounters {
-  std::array<Bytes, kWriteCauseNames.size()> written{};  ///< By WriteCause.
+  BytesByCause written{};
   Bytes read;
   Bytes trimmed;
   uint64_t erasures = 0;  ///< Data containers reclaimed.
@@ -92,11 +101,7 @@ struct FlashCounters {
   uint64_t skipped_for_room = 0;    ///< Admissions skipped because flash was behind.
   uint64_t skipped_for_budget = 0;  ///< Admissions skipped because the budget was spent.
 
-  [[nodiscard]] Bytes total_written() const {
-    Bytes total;
-    for (const Bytes bytes : written) total += bytes;
-    return total;
-  }
+  [[nodiscard]] Bytes total_written() const { return total_of(written); }
 };
 
 /// The counts are since the start of the process.
@@ -115,7 +120,7 @@ struct WriteOutReport {
 
   Status status;
   Bytes written;
-  std::vector<VolumeExtent> failed;  ///< Still dirty; merged, sorted, and at most 1,000.
+  std::vector<VolumeExtent> failed;  ///< Still dirty; merged, sorted, and at most kMaxFailed.
 };
 
 struct DetachReport {

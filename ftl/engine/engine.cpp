@@ -22,7 +22,7 @@ Engine::Engine(Loop& loop, Device& device, const Superblock& superblock, LogImag
       housekeeper(context, flash, journal, volumes, appender, pinned, destager, collector),
       request_locks(loop),
       bounce(loop, kBounceMemory),
-      fills(loop, context.shape.share_of(kFillMemory, 512_KiB)),
+      fills(loop, fill_memory(context.shape)),
       detaches(loop) {
   journal.before_commit([this] { checkpointer.advance(); });
 }

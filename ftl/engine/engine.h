@@ -17,7 +17,7 @@ namespace tenure {
 struct Engine {
   /// For each volume: two of the largest steps, each with a block to spare.
   static constexpr Bytes kBounceMemory = blocks_to_bytes(2 * (kChunkBlocks + 1));
-  static constexpr Bytes kFillMemory = 2_MiB;
+  static Bytes fill_memory(const CacheShape& shape) { return shape.share_of(2_MiB, 512_KiB); }
 
   Engine(Loop& loop, Device& device, const Superblock& superblock, LogImage& image,
          CacheOptions options, Ledger& ledger);
@@ -57,7 +57,7 @@ struct Engine {
   BufferPool fills;          ///< For disk reads that span cached blocks. Never waited for.
   Gate detaches;
   RecoveryStats recovery;
-  uint64_t reads = 0;
+  uint64_t reads = 0;  ///< Every so many of them wake the collector.
 
  private:
   void on_flash_failure();

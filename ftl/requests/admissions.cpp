@@ -21,10 +21,9 @@ bool Admissions::offer(const Appender::Block& block) {
 }
 
 Task<> Admissions::offer_again(Appender::Block block) {
-  constexpr int kTurns = 8;
   for (int turn = 0; !engine_.flash.failed(); ++turn) {
     if (patience_ == Patience::kAFewTurns) {
-      if (turn == kTurns) break;
+      if (turn == kFewTurns) break;
       co_await engine_.context.loop.yield();
     } else {
       if (engine_.context.stopping || engine_.collector.is_stuck()) break;

@@ -10,9 +10,12 @@ namespace tenure {
 /// has waited for room in vain, the others do not wait.
 class Admissions {
  public:
+  /// Of the loop: all that reclaim needs, unless it must wait for a device.
+  static constexpr int kFewTurns = 8;
+
   enum class Patience : uint8_t {
     kNone,
-    kAFewTurns,  ///< All that reclaim needs, unless it must wait for a device.
+    kAFewTurns,
     kUntilStuck,
   };
 

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "ftl/requests/admissions.h"
+
 namespace tenure {
 
 bool ReadAround::applies_to(const Request& request) {
@@ -105,21 +107,19 @@ ReadAroundPlan::Ticket ReadAround::ticket_of(BlockKey key) const {
 }
 
 Task<> ReadAround::keep() {
-  // As for an admission: enough for a reclaim that need not wait for a device.
-  constexpr int kTurns = 8;
   int turns = 0;
   for (BlockKey key = fetched_.first; key.bits() < fetched_.end_bits(); key = key + 1) {
     const ReadAroundPlan::Ticket ticket = ticket_of(key);
     if (ticket == ReadAroundPlan::Ticket::kUnwanted) continue;
     while (engine_.is_caching(volume_) && !fetch_->is_outdated(key) && !holds(key)) {
-      if (engine_.waiting.make_room() || turns == kTurns) {
+      if (engine_.waiting.make_room() || turns == Admissions::kFewTurns) {
         engine_.waiting.add(key, data_from(key).first<kBlockSize>(), ticket);
         break;
       }
       ++turns;
       co_await engine_.context.loop.yield();
     }
-    if (turns < kTurns) turns = 0;
+    if (turns < Admissions::kFewTurns) turns = 0;
   }
 }
 

@@ -45,7 +45,6 @@ class Accesses {
         open_ended_(request.extent.end().value % kBlockSize != 0),
         access_{
             .kind = request.kind,
-            .now = request.now,
             .request_blocks = narrow(blocks_.count),
             .writes_back = request.kind == Access::Kind::kWrite && request.volume.accepts_dirty(),
             .cost = request.volume.cost()} {}

@@ -36,8 +36,7 @@ Bytes Shard::memory_needed(const Layout& layout, const CacheOptions& options, si
   const Bytes dram{uint64_t{shape.dram_frames} * DramTier::kBytesPerFrame};
   const Bytes for_a_volume = Engine::kBounceMemory + DestageBatch::buffer_size(shape, volumes);
   const Bytes buffers = Appender::memory_needed(shape) + for_a_volume * volumes +
-                        shape.share_of(Engine::kFillMemory, 512_KiB) +
-                        WaitingBlocks::memory_needed(shape);
+                        Engine::fill_memory(shape) + WaitingBlocks::memory_needed(shape);
   return index + containers + dram + buffers + kSmallParts + options.policy.memory(shape);
 }
 

@@ -32,12 +32,6 @@ double per_second(uint64_t count, const ReplayResult& result) {
   return static_cast<double>(count) / to_seconds(std::max(result.elapsed, Duration(1)));
 }
 
-Bytes flash_total(const CacheCounts& counts) {
-  Bytes total;
-  for (const Bytes bytes : counts.written) total += bytes;
-  return total;
-}
-
 double hit_ratio(const CacheCounts& counts) {
   return static_cast<double>(counts.block_read_hits) / static_cast<double>(counts.block_reads);
 }
@@ -67,7 +61,7 @@ void add_cache_json(ReplayJson& json, const ReplaySetup& setup, const ReplayOutc
   json["cache_bytes"] = outcome.plan->data_size().count;
   json["block_read_hits"] = counts.block_read_hits;
   if (counts.block_reads > 0) json["read_hit_ratio"] = hit_ratio(counts);
-  json["flash_bytes_written"] = flash_total(counts).count;
+  json["flash_bytes_written"] = total_of(counts.written).count;
   for (size_t i = 0; i < kWriteCauseNames.size(); ++i) {
     json["flash_bytes_by_cause"][std::string(kWriteCauseNames.at(i))] = counts.written.at(i).count;
   }
@@ -121,7 +115,7 @@ std::string cache_text(const ReplaySetup& setup, const CacheCounts& counts, cons
       labelled("Cache", fmt::format("{}, {}, {}", format_bytes(plan.data_size()),
                                     setup.settings.policy, mode_name(setup.settings.mode)));
   if (counts.block_reads > 0) text += labelled("Read hits", describe_share(hit_ratio(counts)));
-  text += labelled("Flash writes", fmt::format("{} ({})", format_bytes(flash_total(counts)),
+  text += labelled("Flash writes", fmt::format("{} ({})", format_bytes(total_of(counts.written)),
                                                fmt::join(causes, ", ")));
   return text + labelled("Erasures", describe_count(counts.erasures));
 }

@@ -13,7 +13,7 @@ namespace tenure {
 struct CacheCounts {
   uint64_t block_reads = 0;
   uint64_t block_read_hits = 0;
-  std::array<Bytes, kWriteCauseNames.size()> written{};  ///< By WriteCause.
+  BytesByCause written{};
   uint64_t erasures = 0;
 };
 

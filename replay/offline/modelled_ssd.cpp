@@ -23,22 +23,15 @@ void add_drive_figures(const SsdModel& drive, SimResult& result) {
 }
 
 ModelledSsd::ModelledSsd(Bytes size, const SimCase& sim_case)
-    : info_{.name = "modelled SSD", .identity = "modelled SSD", .size = size, .holds_data = false},
-      model_(drive_geometry(size, sim_case)) {}
-
-Task<Status> ModelledSsd::read(Offset /*offset*/, std::span<std::byte> /*data*/) {
-  co_return Status();
-}
+    : NullDevice("modelled SSD", size), model_(drive_geometry(size, sim_case)) {}
 
 Task<Status> ModelledSsd::write(Offset offset, std::span<const std::byte> data) {
   program({offset, Bytes{data.size()}});
   co_return Status();
 }
 
-Task<Status> ModelledSsd::flush() { co_return Status(); }
-
 Task<Status> ModelledSsd::discard(Extent extent) {
-  TENURE_CHECK(extent.end().value <= info_.size.count);
+  TENURE_CHECK(extent.end().value <= info().size.count);
   const uint64_t first_whole = (extent.offset.value + kBlockSize - 1) / kBlockSize;
   for (uint64_t page = first_whole; page < extent.end().value / kBlockSize; ++page) {
     model_.trim(static_cast<uint32_t>(page));

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "io/device.h"
+#include "io/null_device.h"
 #include "policies/offline/ssd_model.h"
 #include "replay/sim/case.h"
 
@@ -13,23 +13,19 @@ FlashGeometry drive_geometry(Bytes size, const SimCase& sim_case);
 void add_drive_figures(const SsdModel& drive, SimResult& result);
 
 /// A modelled page-mapped SSD as a device that holds no data and never waits.
-class ModelledSsd final : public Device {
+class ModelledSsd final : public NullDevice {
  public:
   ModelledSsd(Bytes size, const SimCase& sim_case);
 
   [[nodiscard]] const SsdModel& model() const { return model_; }
 
-  [[nodiscard]] const DeviceInfo& info() const override { return info_; }
-  Task<Status> read(Offset offset, std::span<std::byte> data) override;
   Task<Status> write(Offset offset, std::span<const std::byte> data) override;
-  Task<Status> flush() override;
   Task<Status> discard(Extent extent) override;
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
 
  private:
   void program(Extent extent);
 
-  DeviceInfo info_;
   SsdModel model_;
 };
 

@@ -47,8 +47,8 @@ ContainerPacker::Counts count_oracle(const BlockSequence& sequence, const Oracle
   return pack_all(sequence, plan.stays, plan);
 }
 
-std::array<Bytes, kWriteCauseNames.size()> written_by_cause(const ContainerPacker::Counts& counts) {
-  std::array<Bytes, kWriteCauseNames.size()> written{};
+BytesByCause written_by_cause(const ContainerPacker::Counts& counts) {
+  BytesByCause written{};
   written[raw(WriteCause::kFill)] = blocks_to_bytes(counts.fills);
   written[raw(WriteCause::kClientWrite)] = blocks_to_bytes(counts.client_writes);
   written[raw(WriteCause::kCopyForward)] = blocks_to_bytes(counts.copies);

@@ -23,7 +23,7 @@ OraclePlan plan_oracle(const Trace& trace, const BlockSequence& sequence, const 
 /// The counts after the whole sequence.
 ContainerPacker::Counts count_oracle(const BlockSequence& sequence, const OraclePlan& plan);
 
-/// By WriteCause. The oracle keeps its index in RAM and writes no metadata.
-std::array<Bytes, kWriteCauseNames.size()> written_by_cause(const ContainerPacker::Counts& counts);
+/// The oracle keeps its index in RAM and writes no metadata.
+BytesByCause written_by_cause(const ContainerPacker::Counts& counts);
 
 }  // namespace tenure

@@ -9,6 +9,7 @@
 
 #include "base/copy_bytes.h"
 #include "base/text.h"
+#include "io/mutex.h"
 #include "io/task_group.h"
 #include "replay/offline/block_accesses.h"
 #include "replay/offline/modelled_ssd.h"
@@ -107,7 +108,7 @@ class OracleTarget final : public ReplayTarget {
         packer_(sequence_, plan_.stays, plan_.geometry, plan_.options),
         store_(plan_, flash, start, sim_case.trim),
         blocks_((trace.summary().largest_request.count / kBlockSize + 2) * kBlockSize),
-        turn_changed_(loop) {}
+        turn_(loop) {}
 
   Task<Status> read(Offset offset, std::span<std::byte> data) override {
     return in_turn(serve_read(offset, data));
@@ -128,11 +129,8 @@ class OracleTarget final : public ReplayTarget {
  private:
   /// After a failure the store no longer matches the plan, so every later request fails too.
   Task<Status> in_turn(Task<Status> request) {
-    const uint64_t ticket = next_ticket_++;
-    while (ticket != serving_) co_await turn_changed_.wait();
+    const Mutex::Guard guard = co_await turn_.lock();
     if (failure_.ok()) failure_ = co_await std::move(request);
-    ++serving_;
-    turn_changed_.notify_all();
     co_return failure_;
   }
 
@@ -215,9 +213,7 @@ class OracleTarget final : public ReplayTarget {
   ContainerPacker packer_;
   OracleStore store_;
   AlignedBuffer blocks_;  // Those of the request being served.
-  WaitQueue turn_changed_;
-  uint64_t next_ticket_ = 0;
-  uint64_t serving_ = 0;
+  Mutex turn_;
   uint64_t block_reads_ = 0;
   Status failure_;
 };

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <array>
 #include <optional>
 #include <string>
 #include <vector>
@@ -44,17 +43,15 @@ struct SimFigure {
 struct SimResult {
   Bytes cache_size;  ///< As simulated, after rounding.
   uint64_t block_read_hits = 0;
-  uint64_t dram_hits = 0;  ///< Those of the hits that flash did not serve.
-  std::array<Bytes, kWriteCauseNames.size()> written{};  ///< By the host, by WriteCause.
-  std::optional<Bytes> drive_gc_written;                 ///< By a modelled drive's own GC.
-  uint64_t erasures = 0;                                 ///< In units of the container size.
-  std::optional<DiskUsage> disk;  ///< With dirty data written out at the end.
+  uint64_t dram_hits = 0;                 ///< Those of the hits that flash did not serve.
+  BytesByCause written{};                 ///< By the host.
+  std::optional<Bytes> drive_gc_written;  ///< By a modelled drive's own GC.
+  uint64_t erasures = 0;                  ///< In units of the container size.
+  std::optional<DiskUsage> disk;          ///< With dirty data written out at the end.
   std::vector<SimFigure> figures;
 
   [[nodiscard]] Bytes flash_written() const {
-    Bytes total = drive_gc_written.value_or(Bytes{});
-    for (const Bytes bytes : written) total += bytes;
-    return total;
+    return total_of(written) + drive_gc_written.value_or(Bytes{});
   }
 };
 
