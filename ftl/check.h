@@ -30,8 +30,8 @@ struct CheckReport {
   Bytes data_size;
   Bytes container_size;
   uint32_t damaged_superblocks = 0;
-  std::vector<std::string>
-      unusable;  ///< A sentence for each SSD that is missing, unreadable or stale.
+  /// A sentence for each SSD that is missing, unreadable or stale.
+  std::vector<std::string> unusable;
   bool clean_stop = false;
   uint64_t repaired_pages = 0;  ///< Log pages whose damage their parity mends.
   uint64_t lost_pages = 0;      ///< Flushed log pages beyond repair.

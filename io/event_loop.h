@@ -33,10 +33,10 @@ struct Syscall {
   void* data = nullptr;
   size_t size = 0;
   uint64_t argument = 0;  ///< The offset of a read or write.
-  uint8_t write_stream =
-      0;  ///< Of a write: from 1 to the block device's max_write_streams, or 0 for none.
-  bool from_memory =
-      false;  ///< Of a read: it never waits for a device, so the loop may make it itself.
+  /// Of a write: from 1 to the block device's max_write_streams, or 0 for none.
+  uint8_t write_stream = 0;
+  /// Of a read: it never waits for a device, so the loop may make it itself.
+  bool from_memory = false;
 };
 
 /// The loop of a real process: the system's clocks, and I/O through the kernel.

@@ -9,8 +9,8 @@
 #include "ftl/check.h"
 #include "ftl/common/ledger.h"
 
-// What commands print with --json, each as one line. docs/reference/commands.md lists the fields. A document
-// has the field "error" exactly if its command failed.
+// What commands print with --json, each as one line. docs/reference/commands.md lists the fields.
+// A document has the field "error" exactly if its command failed.
 
 namespace tenure {
 

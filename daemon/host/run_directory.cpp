@@ -63,8 +63,7 @@ std::optional<std::string> claim_daemon_socket() {
   if (!is_private(folder) || ::access(folder.c_str(), W_OK) != 0 || !fits_socket(socket)) {
     log_warning(
         "cannot put a socket in {}, so commands need --control and 'tenure list' misses this "
-        "cache; "
-        "set TENURE_RUNTIME_DIR to a short path that only this user can write",
+        "cache; set TENURE_RUNTIME_DIR to a short path that only this user can write",
         folder.string());
     return std::nullopt;
   }

@@ -108,8 +108,8 @@ class MemoryLedger : public Ledger {
   std::map<std::string, LedgerEntry> entries_;
 };
 
-/// A ledger with one text file for each disk; docs/internals/on-flash-format.md has the layout. Only a
-/// disk's first store needs new space. A subclass supplies the files.
+/// A ledger with one text file for each disk; docs/internals/on-flash-format.md has the layout.
+/// Only a disk's first store needs new space. A subclass supplies the files.
 class FileLedger : public Ledger {
  public:
   /// Fails with EUCLEAN if the record is damaged.

@@ -30,8 +30,8 @@ struct Backing {
 /// Which part of a cache one engine is.
 struct CachePart {
   uint32_t shards = 1;
-  Bytes stripe =
-      ShardTable::kDefaultStripe;  ///< An engine reads nothing beyond a request's stripes.
+  /// An engine reads nothing beyond a request's stripes.
+  Bytes stripe = ShardTable::kDefaultStripe;
   std::function<bool(uint64_t block)> owns = [](uint64_t /*block*/) { return true; };
   size_t number = 0;  ///< Among the shards.
 };

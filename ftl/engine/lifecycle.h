@@ -8,8 +8,8 @@
 namespace tenure {
 
 /// Readies a newly made engine: drops what cannot be trusted, and binds the disks, which it does
-/// not write. A crash at any point leaves what the next start needs to do the
-/// same. If it fails, no task is left running.
+/// not write. A crash at any point leaves what the next start needs to do the same. If it fails, no
+/// task is left running.
 Task<Status> start_engine(Engine& engine, const LogImage& image, std::vector<Binding> bindings);
 /// After that, one of these: starts the background work, or ends as a crash would.
 void run_engine(Engine& engine);

@@ -26,8 +26,7 @@ class BlockIndex {
   struct Entry {
     uint64_t key_bits : BlockKey::kBits;
     bool shadow : 1;
-    bool logged : 1;      ///< In the log, and so on flash or about to be. Otherwise only in a write
-                          ///< buffer.
+    bool logged : 1;      ///< In the log, so on flash or about to be. If not, only buffered.
     bool dirty : 1;       ///< The disk lacks it.
     bool generation : 1;  ///< Of a dirty block: which destage pass takes it.
     bool captured : 1;    ///< Destage has read this version of the data.

@@ -54,8 +54,7 @@ void Catalog::add(const NewCopy& copy, std::optional<Slot> replaced) {
     TENURE_CHECK(copy.dirty && covers(copy.valid, index_[*replaced].valid));
     BlockIndex::Entry& old = index_[*replaced];
     // An overwrite keeps the old generation, so that a hot block is destaged in time too. If
-    // destage
-    // has already read the old data, the new data starts afresh.
+    // destage has already read the old data, the new data starts afresh.
     captured = moves && old.captured;
     if (moves || !old.captured) generation = old.generation;
     context_.policy->removed(*replaced, copy.key, departure);

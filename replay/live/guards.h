@@ -23,7 +23,7 @@ void require_scratch(const std::string& location);
 /// Creates the file, sparse, if it is missing, and grows it if it is empty. Throws Failure.
 void provide_sparse_file(const std::string& path, Bytes size);
 
-/// Checks that a replay may erase the cache device, and gives the layout of the cache that it
+/// Checks that a replay may erase the cache device, and gives the plan of the cache that it
 /// holds, if any. Without `overwrite` it must be a regular file that is blank, an unused cache, or
 /// a replay's cache. A cache with someone's dirty data is always refused. Throws Failure.
 std::optional<CachePlan> claim_cache(Loop& loop, Device& flash, const std::string& path,

@@ -68,8 +68,7 @@ std::string size_reason(const SimRow* choice, const RowRefs& live) {
   const SimRow* next = most_saved(smaller);
   return fmt::format(
       "The saving was still rising at this size, the largest simulated ({} saves {}), so try "
-      "larger "
-      "ones.",
+      "larger ones.",
       format_bytes(size_of(next)), describe_share(saving_of(next)));
 }
 

@@ -253,8 +253,8 @@ class ReportWriter {
     return std::string("Up and to the left is better. A line joins one policy's budgets. ") +
            (data_.frontier.empty() ? "The offline bound was not computed: --wfue on adds it."
                                    : "The offline bound knows the future: its top is the most hits "
-                                     "possible without read-around, and the "
-                                     "rest is the best that a heuristic found for fewer writes.");
+                                     "possible without read-around, and the rest is the best that "
+                                     "a heuristic found for fewer writes.");
   }
 
   [[nodiscard]] BarChart cause_chart(Bytes size) const {

@@ -9,7 +9,7 @@
 
 namespace tenure {
 
-/// The engine's layout for a case. Throws UsageError if the cache is too small.
+/// How a case's cache is divided. Throws UsageError if the cache is too small.
 CachePlan plan_for(const SimCase& sim_case);
 
 /// The engine's options for a case, which `sim` and `replay` share.

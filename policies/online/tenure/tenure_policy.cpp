@@ -399,8 +399,8 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
   float reward_ = 1;    ///< For each block of the request under way.
   Run run_;
   std::array<float, AccessClass::kDetails> later_worth_{};  ///< See ReadAroundPlanner::Question.
-  std::optional<Slot>
-      just_emptied_;  ///< A block that is rewritten in RAM takes its own slot again.
+  /// A block that is rewritten in RAM takes its own slot again.
+  std::optional<Slot> just_emptied_;
   uint32_t hand_ = 0;
   bool filled_ = false;
   uint64_t vacated_ = 0;  ///< Slots that discards and detaches emptied, less admissions since.
