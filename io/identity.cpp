@@ -10,11 +10,11 @@
 
 #include <array>
 #include <cstring>
-#include <string_view>
-
 #include <fstream>
 #include <set>
 #include <sstream>
+#include <string_view>
+
 #include "base/checksum.h"
 #include "io/file_descriptor.h"
 

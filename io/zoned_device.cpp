@@ -1,5 +1,6 @@
 #include "io/zoned_device.h"
 
+#include <fmt/core.h>
 #include <linux/blkzoned.h>
 #include <sys/ioctl.h>
 
@@ -8,7 +9,6 @@
 #include <cstring>
 #include <vector>
 
-#include <fmt/core.h>
 #include "io/device_support.h"
 
 namespace tenure {

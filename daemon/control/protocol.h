@@ -1,11 +1,11 @@
 #pragma once
 
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <string>
 #include <string_view>
 
-#include <map>
 #include "daemon/control/operations.h"
 
 // The control socket takes one line of JSON. It answers with any number of progress lines, and

@@ -5,8 +5,8 @@
 #include <algorithm>
 #include <cerrno>
 #include <nlohmann/json.hpp>
-
 #include <utility>
+
 #include "daemon/control/documents.h"
 #include "daemon/host/listener.h"
 #include "ftl/cache.h"

@@ -1,8 +1,8 @@
 #pragma once
 
+#include <string>
 #include <vector>
 
-#include <string>
 #include "config/settings.h"
 #include "ftl/cache.h"
 #include "replay/offline/plan_file.h"

@@ -1,9 +1,9 @@
 #pragma once
 
+#include <algorithm>
 #include <optional>
 #include <vector>
 
-#include <algorithm>
 #include "ftl/background/destage_planner.h"
 #include "ftl/background/dirty_limit.h"
 #include "ftl/common/context.h"

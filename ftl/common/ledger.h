@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <compare>
 #include <cstdint>
 #include <map>
@@ -8,7 +9,6 @@
 #include <string_view>
 #include <vector>
 
-#include <algorithm>
 #include "base/block_key.h"
 #include "base/result.h"
 #include "ftl/format/page.h"

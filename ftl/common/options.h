@@ -2,11 +2,11 @@
 
 #include <chrono>
 #include <functional>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
 
-#include <map>
 #include "base/budget_spec.h"
 #include "base/disk_cost.h"
 #include "base/mode.h"

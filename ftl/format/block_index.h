@@ -2,11 +2,11 @@
 
 #include <array>
 #include <bit>
+#include <bitset>
 #include <cstdint>
 #include <optional>
 #include <vector>
 
-#include <bitset>
 #include "base/block_key.h"
 #include "base/large_array.h"
 #include "base/random.h"

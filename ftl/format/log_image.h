@@ -1,10 +1,10 @@
 #pragma once
 
 #include <array>
+#include <memory>
 #include <optional>
 #include <vector>
 
-#include <memory>
 #include "ftl/format/block_index.h"
 #include "ftl/format/layout.h"
 #include "ftl/format/log_format.h"

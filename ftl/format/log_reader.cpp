@@ -5,9 +5,9 @@
 #include <map>
 #include <set>
 #include <tuple>
+#include <utility>
 #include <vector>
 
-#include <utility>
 #include "base/checksum.h"
 #include "base/large_array.h"
 #include "base/log.h"

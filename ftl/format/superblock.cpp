@@ -4,9 +4,9 @@
 
 #include <algorithm>
 #include <cerrno>
-
 #include <optional>
 #include <utility>
+
 #include "base/large_array.h"
 #include "base/text.h"
 #include "ftl/format/log_format.h"

@@ -1,8 +1,8 @@
 #pragma once
 
 #include <cstdint>
-
 #include <vector>
+
 #include "ftl/format/layout.h"
 #include "ftl/format/page.h"
 #include "ftl/format/shard_table.h"

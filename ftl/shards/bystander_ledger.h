@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+
 #include "ftl/common/ledger.h"
 
 namespace tenure {

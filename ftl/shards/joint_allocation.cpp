@@ -1,6 +1,7 @@
 #include "ftl/shards/joint_allocation.h"
 
 #include <algorithm>
+
 #include "ftl/common/block_range.h"
 
 namespace tenure {

@@ -4,10 +4,10 @@
 
 #include <algorithm>
 #include <cerrno>
-#include <map>
-
 #include <iterator>
+#include <map>
 #include <utility>
+
 #include "ftl/disks/history.h"
 #include "ftl/disks/pairing.h"
 

@@ -2,9 +2,9 @@
 
 #include <algorithm>
 #include <cerrno>
-
 #include <utility>
 #include <vector>
+
 #include "base/log.h"
 #include "ftl/format/wire.h"
 #include "io/device_support.h"

@@ -2,10 +2,10 @@
 
 #include <functional>
 #include <memory>
+#include <optional>
 #include <span>
 #include <vector>
 
-#include <optional>
 #include "ftl/common/stats.h"
 #include "ftl/disks/binding.h"
 #include "ftl/format/superblock.h"

@@ -1,10 +1,10 @@
 #pragma once
 
 #include <boost/intrusive/list.hpp>
+#include <functional>
 #include <map>
 #include <vector>
 
-#include <functional>
 #include "ftl/common/flush_group.h"
 
 namespace tenure {

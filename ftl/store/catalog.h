@@ -1,10 +1,10 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <optional>
 #include <vector>
 
-#include <algorithm>
 #include "ftl/common/context.h"
 #include "ftl/disks/volume_table.h"
 #include "ftl/format/block_index.h"

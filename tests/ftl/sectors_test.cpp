@@ -3,6 +3,7 @@
 #include <gtest/gtest.h>
 
 #include <cstring>
+
 #include "base/checksum.h"
 #include "tests/ftl/rig.h"
 #include "tests/ftl/simulator/disk_model.h"

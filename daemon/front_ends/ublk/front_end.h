@@ -2,10 +2,10 @@
 
 #include <filesystem>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
-#include <optional>
 #include "daemon/front_ends/front_end_threads.h"
 #include "ftl/cache.h"
 #include "io/event_loop.h"

@@ -2,9 +2,9 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
-
 #include <linux/fs.h>
 #include <sys/ioctl.h>
+
 #include <algorithm>
 #include <cerrno>
 #include <fstream>

@@ -1,10 +1,11 @@
 #include "daemon/front_ends/ublk/volume.h"
 
+#include <fcntl.h>
+
 #include <bit>
 #include <cerrno>
 #include <thread>
 
-#include <fcntl.h>
 #include "base/log.h"
 #include "base/text.h"
 #include "daemon/front_ends/ublk/resident_memory.h"
