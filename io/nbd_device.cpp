@@ -69,7 +69,10 @@ Task<Status> NbdDevice::write(Offset offset, std::span<const std::byte> data) {
 }
 
 Task<Status> NbdDevice::discard(Extent extent) {
-  return perform("discard", {.kind = NbdOperation::Kind::kTrim, .extent = extent});
+  // What is never sent must not count as a change that a lost connection could take with it.
+  if (!traits_.can_trim) co_return Status();
+  const NbdOperation trim{.kind = NbdOperation::Kind::kTrim, .extent = extent};
+  co_return co_await perform("discard", trim);
 }
 
 Task<Status> NbdDevice::write_zeroes(Extent extent, bool may_unmap) {
@@ -207,6 +210,9 @@ std::unique_ptr<Device> open_nbd_device(EventLoop& loop, const std::string& uri,
                                         const OpenOptions& options) {
   auto device = std::make_unique<NbdDevice>(loop, uri, options);
   if (device->info().sector_size <= 4_KiB) return device;
+  if (!options.may_rewrite_neighbours && options.access != DeviceAccess::kReadOnly) {
+    throw Failure(fmt::format("{} takes no write under {}, and a cache needs writes of 4 KiB; use another device", uri, format_bytes(device->info().sector_size)));
+  }
   return std::make_unique<LargeBlockDevice>(loop, std::move(device));
 }
 

@@ -23,6 +23,9 @@ struct OpenOptions {
   bool direct = true;
   /// A discard leaves a regular file all its space, so that a full filesystem cannot fail a write.
   bool keep_space = false;
+  /// Takes a device with blocks over 4 KiB, where a smaller write also rewrites the rest of its
+  /// block. A cache must not: a crash could then tear pages that its log has committed.
+  bool may_rewrite_neighbours = false;
   /// How long a device may stay in use before it is refused. The kernel holds the devices of a
   /// killed process until its last I/O has finished.
   Duration busy_wait = std::chrono::seconds(2);

@@ -110,6 +110,10 @@ class Limits(Backed):
                 self.assertEqual(read_at(self.disk, SIZE, 999), b"x" * 300)
                 self.kit.kill()
 
+    def test_a_server_with_large_blocks_cannot_be_the_ssd(self):
+        kit = Nbdkit(self, self.disk, arguments=self.arguments(*block_sizes(64 * KIB, MIB)))
+        self.assert_refused(["format", "--force", "--cache", kit.uri], "no write under 64")
+
     def test_long_zeroings_trims_and_maps_keep_to_the_maximum_or_the_protocols_default(self):
         for limit, stated in [(32 * MIB, {}), (16 * MIB, {"block_size": "echo 512 4096 16M"})]:
             check = f"[ $3 -le {limit} ] || {{ echo EOVERFLOW too long >&2; exit 1; }}"
@@ -179,6 +183,14 @@ class Reconnection(Backed):
         self.restart(self.scripted(can_flush="exit 3", can_fua="echo native"))
         self.client.pread(BLOCK, MIB)
         self.assertRaises(nbd.Error, self.client.flush)
+
+    def test_a_trim_that_the_server_does_not_take_is_no_lost_write(self):
+        self.start(self.scripted(flush=":"))
+        self.client.trim(MIB, 0)
+        self.restart(self.scripted(flush=":"))
+        self.client.pwrite(noise(BLOCK, 2), 2 * MIB)
+        self.client.flush()
+        self.assertNotIn("unflushed", self.daemon.log())
 
     def test_what_cannot_be_followed_is_named(self):
         self.start(self.arguments(), "--reconnect-wait", "200ms")

@@ -106,6 +106,8 @@ class Traffic(WithTls):
     def test_stalled_handshakes_keep_out_no_one_and_do_not_delay_a_stop(self):
         self.start(*self.certificates)
         early = self.connect()
+        proven = self.encrypt(RawClient(self))
+        self.assertEqual(proven.option(STRUCTURED_REPLY), ACK)
         stalled = [RawClient(self) for _ in range(200)]
         for client in stalled[100:]:
             self.assertEqual(client.option(STARTTLS), ACK)
@@ -113,6 +115,7 @@ class Traffic(WithTls):
         for client in (early, self.connect()):
             self.assert_same(client.pread(BLOCK, 0), bytes(BLOCK))
         self.assertTrue(stalled[0].closed())
+        proven.go()
         self.assertLessEqual(self.daemon.log().count("closed an NBD connection"), 20 * 8)
         self.encrypt(RawClient(self)).go().send(request(READ, 0, 32 * MIB) * 10)
         self.daemon.stop()

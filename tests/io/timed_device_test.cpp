@@ -54,6 +54,13 @@ TEST_F(TimedDeviceTest, ALateReadLeavesTheCallersBufferAlone) {
   EXPECT_THAT(buffer.span(), ::testing::Each(std::byte{1}));
 }
 
+TEST_F(TimedDeviceTest, AMapDoesNotShowThatADiskIsBack) {
+  disk.behaviour().fault = [](DeviceOp, Extent) { return ENODEV; };
+  EXPECT_EQ(read(1).code(), ENODEV);
+  EXPECT_TRUE(loop.run(timed.allocation({Offset{}, 64_KiB})).ok());
+  EXPECT_TRUE(timed.health().unreachable);
+}
+
 TEST_F(TimedDeviceTest, ALateWriteHoldsBackOnlyWhatItCouldSpoil) {
   stall_once(45s);
   EXPECT_EQ(write(1, 1).code(), kGivenUp);

@@ -102,7 +102,8 @@ Task<bool> Connection::start_tls() {
     status = co_await stream_.start_tls(*surroundings_.tls, surroundings_.tls_turn);
   encrypted_ = status.ok();
   if (encrypted_) {
-    ++stats_.tls_handshakes;
+    if (surroundings_.tls->checks_clients()) seat_.settle();
+ ++stats_.tls_handshakes;
     ++stats_.tls_connections_open;
   } else if (!stopping_) {
     ++stats_.tls_handshakes_failed;

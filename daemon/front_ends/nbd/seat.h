@@ -17,8 +17,8 @@ class Seat {
   [[nodiscard]] int socket() const { return socket_.get(); }
   [[nodiscard]] bool is_taken_away() const { return state_ == State::kTakenAway; }
 
-  /// Of these two, only the first that is called succeeds.
-  bool settle() { return leave_negotiation(State::kSettled); }
+  /// Of these two, the one that is called first rules out the other.
+ bool settle() { return leave_negotiation(State::kSettled) || state_ == State::kSettled; }
   bool take_away() {
     if (!leave_negotiation(State::kTakenAway)) return false;
     shutdown(socket(), SHUT_RDWR);
