@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <filesystem>
 #include <map>
@@ -9,7 +10,6 @@
 #include <string_view>
 #include <vector>
 
-#include <array>
 #include "base/budget_spec.h"
 #include "base/disk_cost.h"
 #include "base/log.h"
@@ -74,8 +74,8 @@ struct Settings {
   std::string state_dir;
   std::vector<std::string> replace;
   std::vector<std::string> by_address;
-  std::map<std::string, std::optional<Bytes>>
-      sector_sizes;  ///< By volume. Nothing for the disk's own.
+  /// By volume. Nothing for the disk's own.
+  std::map<std::string, std::optional<Bytes>> sector_sizes;
   std::optional<Duration> verify_time;
   bool trust_disks = false;
   std::optional<Duration> reconnect_wait;

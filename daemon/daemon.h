@@ -96,8 +96,8 @@ class Daemon {
   Bytes memory_needed_;
   std::list<Listener> nbd_listeners_;
   std::optional<Listener> control_listener_;
-  std::optional<Listener>
-      listed_listener_;  ///< The control socket that commands find by themselves.
+  /// The control socket that commands find by themselves.
+  std::optional<Listener> listed_listener_;
   std::optional<Listener> metrics_listener_;
   std::optional<StateDirectory> state_;
   std::optional<CustodyLedger> ledger_;

@@ -7,8 +7,8 @@
 
 #include <algorithm>
 #include <cerrno>
-
 #include <utility>
+
 #include "base/large_array.h"
 #include "base/log.h"
 #include "base/text.h"

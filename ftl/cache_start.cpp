@@ -1,6 +1,7 @@
 // How a Cache starts and stops.
 
 #include <cerrno>
+
 #include "base/log.h"
 #include "ftl/cache.h"
 #include "ftl/format/log_reader.h"

@@ -3,12 +3,12 @@
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <span>
 #include <string>
 #include <vector>
 
-#include <memory>
 #include "base/disk_cost.h"
 #include "base/result.h"
 #include "base/units.h"
@@ -79,9 +79,10 @@ inline constexpr int kWornZone = ENOTRECOVERABLE;
 /// Whether the error is of the whole device, which is gone or silent, and not of some sectors.
 bool is_unreachable(const Status& status);
 
-/// A disk with a volatile write cache, used from one loop. Calls may overlap and finish in any
-/// order. Offsets and lengths are multiples of the sector size, and so are buffer addresses.
-/// A transfer is whole or fails; a failed write leaves each of its sectors old or new.
+/// A disk with a volatile write cache, used from one loop unless serves_any_thread(). Calls may
+/// overlap and finish in any order. Offsets and lengths are multiples of the sector size, and so
+/// are buffer addresses. A transfer is whole or fails; a failed write leaves each of its sectors
+/// old or new.
 class Device {
  public:
   Device() = default;

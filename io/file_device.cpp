@@ -7,12 +7,12 @@
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <sys/vfs.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
 
-#include <unistd.h>
 #include "base/log.h"
 #include "io/allocation.h"
 #include "io/device_support.h"

@@ -1,9 +1,9 @@
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <optional>
 
-#include <atomic>
 #include "io/cost_learner.h"
 #include "io/device.h"
 #include "io/disk_meter.h"

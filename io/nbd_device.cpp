@@ -211,7 +211,9 @@ std::unique_ptr<Device> open_nbd_device(EventLoop& loop, const std::string& uri,
   auto device = std::make_unique<NbdDevice>(loop, uri, options);
   if (device->info().sector_size <= 4_KiB) return device;
   if (!options.may_rewrite_neighbours && options.access != DeviceAccess::kReadOnly) {
-    throw Failure(fmt::format("{} takes no write under {}, and a cache needs writes of 4 KiB; use another device", uri, format_bytes(device->info().sector_size)));
+    throw Failure(fmt::format(
+        "{} takes no write under {}, and a cache needs writes of 4 KiB; use another device", uri,
+        format_bytes(device->info().sector_size)));
   }
   return std::make_unique<LargeBlockDevice>(loop, std::move(device));
 }

@@ -33,7 +33,8 @@ Status connect_error(const std::string& uri) {
     fix = "begin the URI with nbds, and add tls-certificates=DIR or tls-psk-file=FILE to it";
   } else if (mentions("refused TLS")) {
     fix = "turn TLS on in the server, or begin the URI with nbd";
-  } else if (!mentions("getaddrinfo") && (mentions("gnutls") || mentions("certificate") || mentions("psk") || mentions(" open: "))) {
+  } else if (!mentions("getaddrinfo") && (mentions("gnutls") || mentions("certificate") ||
+                                          mentions("psk") || mentions(" open: "))) {
     fix = "check the URI's host, user and tls-certificates or tls-psk-file against the server's";
   }
   if (fix == nullptr) return {code, fmt::format("cannot connect to {}: {}", uri, reason)};

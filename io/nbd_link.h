@@ -2,8 +2,8 @@
 
 #include <memory>
 #include <string>
-
 #include <vector>
+
 #include "base/result.h"
 #include "io/device.h"
 #include "io/event_loop.h"

@@ -3,16 +3,16 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
 #include <set>
 
-#include <linux/magic.h>
-#include <sys/vfs.h>
 #include "base/log.h"
 #include "base/rbd_location.h"
 #include "base/text.h"

@@ -165,7 +165,9 @@ void TimedDevice::send_queued(Instant now) {
        next != queue_.end() && !silent_ && in_flight_ < kMostInFlight;) {
     Call& call = *next++;
     const Operation& operation = call.operation;
-    if (is_held_back(operation) || (operation.kind == Kind::kMap && maps_in_flight_ == kMostMapsInFlight)) continue;
+    if (is_held_back(operation) ||
+        (operation.kind == Kind::kMap && maps_in_flight_ == kMostMapsInFlight))
+      continue;
     BufferPool::Lease buffer;
     if (operation.kind == Kind::kRead || operation.kind == Kind::kWrite) {
       buffer = buffers_.try_acquire(operation.extent.length.count);
@@ -216,7 +218,7 @@ Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffe
   Flight flight(call, operation, sent);
   if (!is_probe) call->flight = &flight;
   flights_.push_back(flight);
- if (operation.kind == Kind::kMap) ++maps_in_flight_;
+  if (operation.kind == Kind::kMap) ++maps_in_flight_;
   if (in_flight_++ == late_ && !silent_) quiet_since_ = flight.sent;
 
   const Status status = co_await pass_on(
@@ -229,7 +231,7 @@ Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffe
   }
   flight.unlink();
   --in_flight_;
- if (operation.kind == Kind::kMap) --maps_in_flight_;
+  if (operation.kind == Kind::kMap) --maps_in_flight_;
   if (is_probe) probing_ = false;
   if (flight.late) --late_;
   if (flight.late && operation.kind == Kind::kFlush) late_flush_.update(status);
@@ -245,7 +247,8 @@ Task<> TimedDevice::fly(Call* call, Operation operation, BufferPool::Lease buffe
   buffer = {};
   if (!closed_info_) {
     // The host gives a mark, and often a map, whatever state the disk is in.
-    const bool from_host = operation.kind == Kind::kMark || (operation.kind == Kind::kMap && status.ok());
+    const bool from_host =
+        operation.kind == Kind::kMark || (operation.kind == Kind::kMap && status.ok());
     if (!from_host) note_answer(status, now);
     send_queued(now);
   } else if (is_idle()) {

@@ -159,7 +159,7 @@ class TimedDevice final : public Device {
   uint32_t in_flight_ = 0;
   uint32_t late_ = 0;  // Of those, the ones that were given up.
   uint32_t maps_in_flight_ = 0;
- uint32_t hurries_ = 0;
+  uint32_t hurries_ = 0;
   bool hurry_ran_out_ = false;
   bool probing_ = false;
   bool sending_ = false;

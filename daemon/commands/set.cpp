@@ -1,4 +1,5 @@
 #include <fmt/core.h>
+
 #include "config/values.h"
 #include "daemon/commands/commands.h"
 #include "daemon/commands/readable.h"

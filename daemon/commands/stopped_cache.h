@@ -1,11 +1,11 @@
 #pragma once
 
 #include <functional>
+#include <optional>
+#include <string>
 #include <string_view>
 #include <vector>
 
-#include <optional>
-#include <string>
 #include "config/settings.h"
 #include "daemon/commands/command_line.h"
 #include "daemon/host/state_directory.h"

@@ -95,7 +95,7 @@ void recognise_disk(const Settings& settings, const std::string& volume, DeviceI
 std::unique_ptr<Device> open_disk(EventLoop& loop, const Settings& settings,
                                   const BackingSetting& backing, OpenOptions options) {
   options.may_rewrite_neighbours = true;
- options.adjust = [&](DeviceInfo& disk) { recognise_disk(settings, backing.name, disk); };
+  options.adjust = [&](DeviceInfo& disk) { recognise_disk(settings, backing.name, disk); };
   return open_device(loop, backing.location, options);
 }
 

@@ -1,6 +1,7 @@
 #include "daemon/monitoring/nvme_monitor.h"
 
 #include <utility>
+
 #include "base/log.h"
 #include "daemon/monitoring/drive_warnings.h"
 

@@ -16,8 +16,8 @@ namespace tenure {
 
 struct LifeProjection {
   double seconds = 0;
-  std::string_view
-      basis;  ///< "rating", "smart" or "assumed", as docs/reference/metrics.md defines them.
+  /// "rating", "smart" or "assumed", as docs/reference/metrics.md defines them.
+  std::string_view basis;
 };
 
 struct DriveReading {

@@ -2,9 +2,9 @@
 
 #include <algorithm>
 #include <array>
+#include <cstring>
 #include <vector>
 
-#include <cstring>
 #include "base/checksum.h"
 #include "base/large_array.h"
 #include "base/random.h"

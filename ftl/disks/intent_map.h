@@ -3,11 +3,11 @@
 #include <array>
 #include <bitset>
 #include <boost/intrusive/list.hpp>
+#include <functional>
 #include <map>
 #include <memory_resource>
 #include <vector>
 
-#include <functional>
 #include "ftl/common/block_range.h"
 #include "ftl/ssd/journal.h"
 

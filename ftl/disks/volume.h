@@ -103,8 +103,8 @@ class Volume {
   Slot trim_hand{};      ///< Where Catalog next looks for a block beyond the greatest share.
   bool closing = false;  ///< Takes no more dirty data.
   bool detached = false;
-  bool is_at_rest =
-      false;  ///< The cache is stopping, and the disk has flushed all that it was given.
+  /// The cache is stopping, and the disk has flushed all that it was given.
+  bool is_at_rest = false;
 
  private:
   [[nodiscard]] LedgerEntry wanted_ledger_entry() const;

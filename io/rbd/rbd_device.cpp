@@ -2,9 +2,9 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <chrono>
 #include <coroutine>
 
-#include <chrono>
 #include "io/device_support.h"
 #include "io/rbd/session.h"
 

@@ -140,7 +140,8 @@ ReplayOutcome run_replay(const Trace& trace, const ReplaySetup& setup) {
   const bool read_only = !writes && !stamps && !setup.cache;
   const std::unique_ptr<Device> disk =
       open_device(*loop, setup.disk,
-                  {.access = read_only ? DeviceAccess::kReadOnly : DeviceAccess::kExclusive, .may_rewrite_neighbours = true});
+                  {.access = read_only ? DeviceAccess::kReadOnly : DeviceAccess::kExclusive,
+                   .may_rewrite_neighbours = true});
   if (writes && !setup.overwrite) require_scratch(setup.disk);
   if (writes && disk->info().zones)
     throw Failure(setup.disk + " is zoned, and takes no writes in place");

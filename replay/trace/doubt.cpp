@@ -4,8 +4,8 @@
 
 #include <algorithm>
 #include <functional>
-
 #include <utility>
+
 #include "replay/trace/column_names.h"
 
 namespace tenure {

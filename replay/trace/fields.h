@@ -2,13 +2,13 @@
 
 #include <cstdint>
 #include <functional>
+#include <initializer_list>
 #include <map>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
-#include <initializer_list>
 #include "base/result.h"
 #include "replay/trace/request.h"
 

@@ -1,6 +1,7 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
+
 #include "base/log.h"
 #include "tests/ftl/simulator/simulator.h"
 

@@ -1,10 +1,10 @@
 // Takes the input as what an NBD client sends. Whatever the parsers let through must be safe to
 // hand to the cache, and whatever they answer must be well formed.
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 
-#include <algorithm>
 #include "daemon/front_ends/nbd/handshake.h"
 #include "daemon/front_ends/nbd/transmission.h"
 

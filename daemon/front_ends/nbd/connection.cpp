@@ -1,6 +1,7 @@
 #include "daemon/front_ends/nbd/connection.h"
 
 #include <netdb.h>
+
 #include "base/log.h"
 #include "daemon/front_ends/nbd/tls_credentials.h"
 
@@ -103,7 +104,7 @@ Task<bool> Connection::start_tls() {
   encrypted_ = status.ok();
   if (encrypted_) {
     if (surroundings_.tls->checks_clients()) seat_.settle();
- ++stats_.tls_handshakes;
+    ++stats_.tls_handshakes;
     ++stats_.tls_connections_open;
   } else if (!stopping_) {
     ++stats_.tls_handshakes_failed;

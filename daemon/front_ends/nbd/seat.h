@@ -18,7 +18,7 @@ class Seat {
   [[nodiscard]] bool is_taken_away() const { return state_ == State::kTakenAway; }
 
   /// Of these two, the one that is called first rules out the other.
- bool settle() { return leave_negotiation(State::kSettled) || state_ == State::kSettled; }
+  bool settle() { return leave_negotiation(State::kSettled) || state_ == State::kSettled; }
   bool take_away() {
     if (!leave_negotiation(State::kTakenAway)) return false;
     shutdown(socket(), SHUT_RDWR);

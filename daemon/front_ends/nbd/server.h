@@ -1,10 +1,10 @@
 #pragma once
 
+#include <deque>
 #include <list>
 #include <optional>
 #include <vector>
 
-#include <deque>
 #include "daemon/front_ends/front_end_stats.h"
 #include "daemon/front_ends/front_end_threads.h"
 #include "daemon/front_ends/nbd/seat.h"

@@ -3,10 +3,10 @@
 #include <sys/uio.h>
 
 #include <cstddef>
-#include <span>
-
 #include <memory>
+#include <span>
 #include <vector>
+
 #include "base/large_array.h"
 #include "base/result.h"
 #include "io/event_loop.h"

@@ -24,8 +24,8 @@ class TlsCredentials {
   [[nodiscard]] TlsMode mode() const { return mode_; }
   [[nodiscard]] bool has_keys() const { return psk_ != nullptr; }
   /// Whether a handshake that succeeds shows who the client is.
- [[nodiscard]] bool checks_clients() const { return verify_peer_ || has_keys(); }
- /// When the server's certificate, or one of its chain, expires.
+  [[nodiscard]] bool checks_clients() const { return verify_peer_ || has_keys(); }
+  /// When the server's certificate, or one of its chain, expires.
   [[nodiscard]] std::optional<WallTime> expiry() const { return expiry_; }
   /// Gives 0 or an error of GnuTLS. This object must outlive the session.
   [[nodiscard]] int apply_to(gnutls_session_t session) const;

@@ -4,8 +4,8 @@
 
 #include <array>
 #include <string_view>
-
 #include <vector>
+
 #include "daemon/front_ends/block_request.h"
 #include "daemon/front_ends/nbd/handshake.h"
 #include "daemon/front_ends/nbd/wire.h"

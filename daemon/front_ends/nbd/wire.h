@@ -7,8 +7,8 @@
 #include <cstdint>
 #include <cstring>
 #include <span>
-
 #include <string_view>
+
 #include "base/result.h"
 #include "base/units.h"
 

@@ -1,17 +1,17 @@
 #include "tests/ftl/simulator/operator.h"
-#include "ftl/format/superblock.h"
 
 #include <fmt/core.h>
 
 #include <algorithm>
 #include <array>
+#include <chrono>
 #include <memory>
+#include <span>
 #include <utility>
 #include <vector>
 
-#include <chrono>
-#include <span>
 #include "base/log.h"
+#include "ftl/format/superblock.h"
 #include "tests/ftl/simulator/shift.h"
 
 namespace tenure::testing {

@@ -50,8 +50,8 @@ struct Site {
     std::string name;
     HostDisk* disk = nullptr;
     DiskModel model;
-    bool is_being_mounted =
-        false;  ///< So that a crash may leave its superblock's checksum unknown.
+    /// So that a crash may leave its superblock's checksum unknown.
+    bool is_being_mounted = false;
   };
   struct Copy {
     std::vector<std::byte> bytes;
