@@ -133,7 +133,7 @@ std::vector<CheckReport::Volume> find_missing_disks(const Settings& settings) {
   return bound;
 }
 
-std::string detach_lost_disks(const Settings& settings, const DetachRequest& request) {
+std::string detach_lost_disks(Settings settings, const DetachRequest& request) {
   require_setting(!settings.caches.empty(), "cache");
   if (request.volume) throw UsageError("give --missing or --volume, not both");
   if (settings.backings.empty()) {
@@ -141,6 +141,8 @@ std::string detach_lost_disks(const Settings& settings, const DetachRequest& req
         "give as --backing every disk that stays; if none does, 'tenure format --force' empties "
         "the cache, and loses its dirty data");
   }
+  // Only now: an attached disk says nothing about which of the configured ones stay.
+  settings = with_attached_disks(settings);
   const std::vector<CheckReport::Volume> missing = find_missing_disks(settings);
   if (missing.empty()) throw Failure("every disk of this cache was given, so none is missing");
   Bytes dirty;
@@ -185,7 +187,7 @@ std::string detach_and_describe(const Arguments& arguments) {
                       progress.callback());
   }
   settings = with_current_ssds(settings);
-  if (arguments.has("--missing")) return detach_lost_disks(with_attached_disks(settings), request);
+  if (arguments.has("--missing")) return detach_lost_disks(settings, request);
   if (settings.caches.empty()) return detach_from_lost_cache(settings, request);
   // Without --volume, a list of disks on the command line is all that is to go.
   if (request.volume || !arguments.has("--backing"))

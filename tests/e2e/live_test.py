@@ -48,6 +48,12 @@ class Attach(Live):
         daemon.stop()
         return ["--cache", ssds[0], "--backing", self.disk]
 
+    def test_an_attached_disk_does_not_make_the_configured_ones_missing(self):
+        stopped = self.leave_attached_disk_dirty()
+        refusal = self.tenure("detach", "--missing", "--force", *stopped[:2], status=2)
+        self.assertIn("every disk that stays", refusal.stderr)
+        self.assert_refused(["detach", "--missing", *stopped], "none is missing")
+
     def test_commands_on_the_stopped_cache_find_the_disk(self):
         stopped = self.leave_attached_disk_dirty()
         self.assert_refused(["detach", "--missing", "--force", *stopped], "none is missing")
