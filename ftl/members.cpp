@@ -158,6 +158,7 @@ Result<Replacement> Replacement::plan(CacheMembers now, std::optional<size_t> se
 
 // A mirror's copy of generation 0 is stale.
 Task<Status> Replacement::format(Loop& loop) {
+  TENURE_CO_TRY(refuse_remains_of(members.id, *ssd().device));
   TENURE_CO_TRY(erase_superblock(*ssd().device));
   co_return co_await format_slices(loop, *ssd().device, seat, members.plan, members.id, 0);
 }

@@ -19,6 +19,7 @@ namespace {
 constexpr uint64_t kReadPages = 256;
 // More unreadable pages than this mean a failing device, which may come back, and not damage.
 constexpr uint64_t kMaxUnreadablePages = 32;
+constexpr uint64_t kEpochLeap = uint64_t{1} << 32U;
 
 struct FoundPage {
   PageHeader header;
@@ -235,7 +236,6 @@ class LogReader {
   // New pages must outrank it. So they get a far higher epoch, and begin on a container's first
   // page, which every probe reads.
   void suspect_unreadable_end() {
-    constexpr uint64_t kEpochLeap = uint64_t{1} << 32U;
     const uint64_t ring = layout_.log_pages();
     const auto is_just_ahead = [&](uint64_t position) {
       return (position + ring - image_.end % ring) % ring < 2 * kMaxGroupPages;
@@ -350,6 +350,15 @@ class LogReader {
   std::optional<PageHeader> newest_;
 };
 
+// The log may go on where wear hides it, by commits that the ledger has not yet learned of. After a
+// clean stop those would be of a later start, which the ledger knows before any client is served.
+// The log stays in its zone: a stand-in with a far higher epoch outranks whatever turns up there.
+void suspect_worn_end(LogImage& image) {
+  if (!image.stand_ins || !image.stand_ins->may_hide_pages(image.end, image.next_page)) return;
+  if (!image.last.stopped) ++image.lost_pages;
+  image.next_epoch += kEpochLeap;
+}
+
 }  // namespace
 
 Task<Status> even_out_copies(Device& flash, const LogImage& image) {
@@ -375,6 +384,7 @@ Task<Result<std::unique_ptr<LogImage>>> read_log(Loop& loop, Device& flash, Supe
   }
   LogReader reader(loop, *image->flash, superblock, *image);
   TENURE_CO_TRY(reader.run());
+  suspect_worn_end(*image);
   image->tally();
   co_return std::move(image);
 }

@@ -9,11 +9,11 @@
 #include "base/large_array.h"
 #include "base/log.h"
 #include "ftl/format/log_format.h"
+#include "ftl/format/zone_scan.h"
 
 namespace tenure {
 namespace {
 
-/// Longer than any gap that torn groups leave.
 constexpr Bytes kStandInStep = 256_KiB;
 
 Task<Status> end_with(Status status) { co_return status; }
@@ -65,74 +65,104 @@ Task<Status> StandInZones::find() {
   co_return Status();
 }
 
+// A sound place was written after all its worn rivals, so only a worn one leaves doubt.
+bool StandInZones::may_hide_pages(uint64_t end, uint64_t next_page) const {
+  const uint64_t per_zone = layout_.slots_per_container();
+  for (uint64_t page = end; page / per_zone <= next_page / per_zone; ++page) {
+    const Offset offset = layout_.page_offset(page);
+    const auto place = places_.find(zone_of(offset));
+    if (place == places_.end() || !place->second.worn_fill) continue;
+    if (place->second.is_offline || has_illegible_zone_ || doubtful_.contains(offset)) return true;
+  }
+  return false;
+}
+
 // A zone that cannot be read may be the stand-in, and to go on without it would lose the log's end.
 Task<Result<std::optional<Offset>>> StandInZones::probe(Offset zone) {
-  constexpr uint64_t kMostTries = 4;
+  // A device that fails this often is not asked for the rest of the zone.
+  constexpr uint64_t kMostFailures = 256;
   Result<Bytes> fill = co_await flash_.zone_fill(zone);
-  Status status = fill.status();
-  const uint64_t tries = fill.ok() ? std::min(kMostTries, fill->count / kBlockSize) : 0;
-  AlignedBuffer buffer(kBlockSize);
-  std::optional<Offset> log_zone;
-  for (uint64_t i = 0; i < tries; ++i) {
-    status = co_await flash_.read(zone + blocks_to_bytes(i), buffer.span());
-    if (!status.ok()) continue;
-    const std::optional<LogPage> page = decode_log_page(page_at(buffer.span(), 0));
+  Status unread = fill.status();
+  uint64_t failures = 0;
+  ZoneScan scan(flash_, zone, fill.ok() ? *fill : 0_B);
+  while (!scan.is_in_data() && failures < kMostFailures) {
+    if (!co_await scan.next()) break;
+    const std::optional<LogPage>& page = scan.log_page();
     if (page && page->header.cache == id_ &&
-        page->header.number % layout_.slots_per_container() == i) {
-      log_zone = zone_of(layout_.page_offset(page->header.number));
-    }
-    break;
+        page->header.number % layout_.slots_per_container() == scan.index())
+      co_return std::optional(zone_of(layout_.page_offset(page->header.number)));
+    if (scan.read_status().ok()) continue;
+    unread = scan.read_status();
+    failures += unread.code() == kWornZone ? 0 : 1;
   }
-  if (!status.ok() && status.code() != kWornZone) co_return status;
-  co_return log_zone;
+  if (!unread.ok() && !scan.has_seen_data()) {
+    if (unread.code() != kWornZone) co_return unread;
+    has_illegible_zone_ = true;
+  }
+  co_return std::optional<Offset>();
 }
 
 // A copy is flushed before it takes a new page. So until it has all that the original has, it ranks
 // lower, and nothing is lost by going back to the original.
+//
+// The whole zone is read, because pages may follow a gap of any length: one that cannot be read, or
+// the zeroes that a copy has in its place.
 Task<Status> StandInZones::weigh(Offset log_zone, Offset zone) {
+  Place& best = places_.at(log_zone);
   Result<Bytes> fill = co_await flash_.zone_fill(zone);
-  if (fill.status().code() == kWornZone) co_return Status();
+  if (fill.status().code() == kWornZone) {
+    (zone == log_zone ? best.is_offline : has_illegible_zone_) = true;
+    co_return Status();
+  }
   if (!fill.ok()) co_return fill.status();
   const Status health = co_await flash_.check_zone(zone);
   if (!health.ok() && health.code() != kWornZone) co_return health;
 
-  AlignedBuffer buffer(kStandInStep.count);
-  const Bytes readable = blocks_to_bytes(fill->count / kBlockSize);
   std::pair<uint64_t, uint64_t> newest;
   uint64_t pages = 0;
   Bytes end;
   Status unread;
-  for (Bytes at; at < readable && at < end + kStandInStep; at += kStandInStep) {
-    const std::span<std::byte> step =
-        buffer.span().first(std::min(kStandInStep, readable - at).count);
-    unread.update(co_await salvage(zone + at, step));
-    for (size_t i = 0; i < step.size() / kBlockSize; ++i) {
-      const std::optional<LogPage> page = decode_log_page(page_at(step, i));
-      if (!page || page->header.cache != id_ ||
-          layout_.page_offset(page->header.number) != log_zone + at + blocks_to_bytes(i))
-        continue;
-      newest = std::max(newest, std::pair(page->header.epoch, page->header.number));
-      end = at + blocks_to_bytes(i + 1);
-      ++pages;
+  ZoneScan scan(flash_, zone, *fill);
+  for (;;) {
+    if (!co_await scan.next()) break;
+    const Offset in_log = log_zone + blocks_to_bytes(scan.index());
+    if (health.ok()) {
+      unread.update(scan.read_status());
+    } else if (scan.read_status().code() == kWornZone) {
+      unreadable_.insert(scan.offset());
+      doubtful_.insert(in_log);
+    } else if (!scan.read_status().ok()) {
+      co_return scan.read_status();
     }
+    const std::optional<LogPage>& page = scan.log_page();
+    if (!page || page->header.cache != id_ || layout_.page_offset(page->header.number) != in_log)
+      continue;
+    newest = std::max(newest, std::pair(page->header.epoch, page->header.number));
+    end = blocks_to_bytes(scan.index() + 1);
+    ++pages;
   }
   Place place{.zone = zone, .rank = {newest.first, newest.second, pages}};
   if (!health.ok()) place.worn_fill = end;
-  Place& best = places_.at(log_zone);
   if (place.rank < best.rank || (place.rank == best.rank && !health.ok())) co_return unread;
   best = place;
   co_return Status();
 }
 
 Task<Status> StandInZones::salvage(Offset offset, std::span<std::byte> pages) {
-  const Status whole = co_await flash_.read(offset, pages);
-  Status failure;
-  for (size_t i = 0; i < pages.size() / kBlockSize && !whole.ok(); ++i) {
-    const Status read = co_await flash_.read(offset + blocks_to_bytes(i), page_at(pages, i));
-    if (!read.ok()) std::ranges::fill(page_at(pages, i), std::byte{0});
-    if (read.code() != kWornZone) failure.update(read);
+  const auto lost = unreadable_.lower_bound(offset);
+  if (lost == unreadable_.end() || *lost >= offset + Bytes{pages.size()}) {
+    const Status whole = co_await flash_.read(offset, pages);
+    if (whole.ok()) co_return whole;
   }
-  co_return failure;
+  for (size_t i = 0; i < pages.size() / kBlockSize; ++i) {
+    const Offset at = offset + blocks_to_bytes(i);
+    if (unreadable_.contains(at)) {
+      std::ranges::fill(page_at(pages, i), std::byte{0});
+    } else {
+      TENURE_CO_TRY(flash_.read(at, page_at(pages, i)));
+    }
+  }
+  co_return Status();
 }
 
 Task<Status> StandInZones::close_rivals() {
@@ -146,6 +176,7 @@ Task<Status> StandInZones::close_rivals() {
 
 Task<Status> StandInZones::read(Offset offset, std::span<std::byte> data) {
   if (is_lent(offset)) return end_with(lent());
+  if (is_log(offset) && !unreadable_.empty()) return salvage(translate(offset), data);
   return flash_.read(translate(offset), data);
 }
 
@@ -208,16 +239,16 @@ Task<Status> StandInZones::move(Offset log_zone, Bytes kept) {
   }
 }
 
+// It leaves out only pages that recovery did without: those were not needed, or the log is written
+// afresh. Any other may hold the only record of dirty data, which must then go to the disks.
 Task<Status> StandInZones::copy(Offset from, Offset to, Bytes size) {
   TENURE_CO_TRY(flash_.reset_zone(to));
   if (size == 0_B) co_return Status();
   AlignedBuffer buffer(kStandInStep.count);
   for (Bytes at; at < size; at += kStandInStep) {
     const std::span<std::byte> step = buffer.span().first(std::min(kStandInStep, size - at).count);
-    TENURE_CO_TRY(salvage(from + at, step));
-    const Result<Bytes> readable = co_await flash_.zone_fill(from);
-    if (!readable.ok())
-      co_return Status(EIO, readable.status().message() + ", and held the end of its log");
+    const Status read = co_await salvage(from + at, step);
+    if (!read.ok()) co_return Status(EIO, "the end of its log cannot be read: " + read.message());
     TENURE_CO_TRY(flash_.append(to + at, step, 0));
   }
   co_return co_await flash_.flush();

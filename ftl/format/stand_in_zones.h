@@ -3,6 +3,7 @@
 #include <functional>
 #include <map>
 #include <optional>
+#include <set>
 #include <tuple>
 #include <vector>
 
@@ -23,8 +24,12 @@ class StandInZones final : public Device {
       : flash_(flash), id_(id), layout_(layout) {}
 
   /// Finds the stand-ins of earlier starts. It writes nothing, and reads nothing from a drive whose
-  /// log zones are sound. An offline zone that has no stand-in then shows as empty.
+  /// log zones are sound. An offline zone that has no stand-in then shows as empty, and the pages
+  /// of a read-only one that could not be read show as zeroes from then on.
   Task<Status> find();
+  /// Whether wear may hide pages from find() in the zones of the log's `end` and of its
+  /// `next_page`.
+  [[nodiscard]] bool may_hide_pages(uint64_t end, uint64_t next_page) const;
   /// Finishes the copies that a crash left incomplete, so that no stream goes on in one.
   Task<Status> close_rivals();
 
@@ -52,6 +57,7 @@ class StandInZones final : public Device {
     std::optional<Bytes> worn_fill;
     /// The epoch and number of its newest page, and how many it has. The highest is the true one.
     std::tuple<uint64_t, uint64_t, uint64_t> rank;
+    bool is_offline = false;
   };
 
   [[nodiscard]] Offset zone_of(Offset offset) const;
@@ -60,10 +66,10 @@ class StandInZones final : public Device {
   [[nodiscard]] Offset translate(Offset offset) const;
   [[nodiscard]] Status lent() const;
 
-  /// The log zone whose pages a data zone begins with, if any.
+  /// The log zone whose pages a data zone holds, if any.
   Task<Result<std::optional<Offset>>> probe(Offset zone);
   Task<Status> weigh(Offset log_zone, Offset zone);
-  /// Pages that cannot be read come back as zeroes. Their error is given, unless it is kWornZone.
+  /// Gives zeroes for the pages in `unreadable_`, and fails if any other cannot be read.
   Task<Status> salvage(Offset offset, std::span<std::byte> pages);
   Task<Status> append_to_log(Offset offset, std::span<const std::byte> data);
   /// Gives the zone a new place, with a copy of its first `kept` bytes.
@@ -73,8 +79,11 @@ class StandInZones final : public Device {
   Device& flash_;
   CacheId id_;
   Layout layout_;
-  std::map<Offset, Place> places_;  // By worn log zone.
-  std::vector<Offset> candidates_;  // The data zones in which find() saw pages of those.
+  std::map<Offset, Place> places_;   // By worn log zone.
+  std::vector<Offset> candidates_;   // The data zones in which find() saw pages of those.
+  std::set<Offset> unreadable_;      // The pages of worn zones that find() could not read.
+  std::set<Offset> doubtful_;        // Where in the log those belong.
+  bool has_illegible_zone_ = false;  // A worn data zone, which may have been a stand-in.
 };
 
 }  // namespace tenure

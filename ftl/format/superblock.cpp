@@ -12,7 +12,9 @@
 #include "ftl/format/log_format.h"
 #include "ftl/format/page.h"
 #include "ftl/format/stand_in_zones.h"
+#include "ftl/format/superblock_search.h"
 #include "ftl/format/wire.h"
+#include "ftl/format/zone_scan.h"
 
 namespace tenure {
 namespace {
@@ -109,6 +111,12 @@ Result<Superblock> decode_superblock(Page page, const DeviceInfo& device) {
   return superblock;
 }
 
+bool is_superblock_of(CacheId id, Page page) {
+  if (repair_page(page) == PageState::kInvalid || !has_magic(page)) return false;
+  constexpr size_t kIdOffset = 16;
+  return CacheId{FieldReader(page.subspan(kIdOffset)).get<uint64_t>()} == id;
+}
+
 Task<Status> erase_cache(Device& flash, Layout layout) {
   TENURE_CO_TRY(erase_superblock(flash));
   if (!flash.info().zones) {
@@ -147,58 +155,6 @@ Task<Status> write_first_log_page(Device& flash, const Superblock& superblock, b
   uint32_t left = superblock.layout.data_containers;
   zones.donor = [&left] { return next_of_empty_cache(left); };
   co_return co_await zones.write(offset, buffer.span());
-}
-
-/// The superblock that a log page repeats, if the page lies where that says it should.
-std::optional<Superblock> superblock_in(const LogPage& page, Offset at, const DeviceInfo& device) {
-  PayloadParser parser(page.payload);
-  while (parser.next()) {
-  }
-  const std::span<const std::byte> fields = parser.superblock().bytes;
-  if (fields.empty()) return std::nullopt;
-  std::vector<std::byte> copy(fields.begin(), fields.end());
-  copy.resize(kBlockSize);
-  Result<Superblock> found = decode_superblock(page_at(copy, 0), device);
-  if (!found.ok() || found->id != page.header.cache ||
-      found->layout.page_offset(page.header.number) != at)
-    return std::nullopt;
-  return *found;
-}
-
-/// For when the first zone is worn, and reading it has given `first`. That may be of an earlier
-/// cache, as may any worn zone. A format has erased all others.
-Task<Result<Superblock>> read_superblock_from_log(Device& flash, Result<Superblock> first) {
-  constexpr Bytes kStep = 256_KiB;
-  const DeviceInfo& device = flash.info();
-  const Bytes stride = device.zones.value_or(ZoneGeometry()).size;
-  Result<Layout> largest = Layout::fit(device, std::nullopt, std::nullopt);
-  const uint64_t log_zones = largest.ok() ? largest->log_containers : device.size / stride / 50;
-  AlignedBuffer buffer(kStep.count);
-  for (uint64_t i = 1; i <= log_zones; ++i) {
-    const Offset zone = Offset{} + stride * i;
-    const Status health = co_await flash.check_zone(zone);
-    if (health.code() == kWornZone) continue;
-    Result<Bytes> fill = co_await flash.zone_fill(zone);
-    if (!fill.ok()) co_return fill.status();
-    const Bytes readable = blocks_to_bytes(fill->count / kBlockSize);
-    bool has_pages = true;
-    for (Bytes at; at < readable && std::exchange(has_pages, false); at += kStep) {
-      const std::span<std::byte> step = buffer.span().first(std::min(kStep, readable - at).count);
-      const Status read = co_await flash.read(zone + at, step);
-      has_pages = !read.ok();
-      for (size_t n = 0; n < step.size() / kBlockSize && read.ok(); ++n) {
-        const std::optional<LogPage> page = decode_log_page(page_at(step, n));
-        if (!page) continue;
-        has_pages = true;
-        if (first.ok() && first->id == page->header.cache) co_return first;
-        if (const auto found = superblock_in(*page, zone + at + blocks_to_bytes(n), device))
-          co_return *found;
-      }
-    }
-  }
-  if (first.status().code() != kWornZone) co_return first;
-  co_return Status(kWornZone, first.status().message() +
-                                  ", and no sound zone has a copy of a cache's superblock");
 }
 
 Task<Result<Superblock>> read_superblock_copies(Device& flash) {
@@ -255,6 +211,36 @@ std::vector<std::byte> superblock_fields(const Superblock& superblock) {
   return page;
 }
 
+Result<Superblock> superblock_from_fields(std::span<const std::byte> fields,
+                                          const DeviceInfo& device) {
+  std::vector<std::byte> page(fields.begin(), fields.end());
+  page.resize(kBlockSize);
+  return decode_superblock(page_at(page, 0), device);
+}
+
+Task<Status> refuse_remains_of(CacheId id, Device& flash) {
+  const DeviceInfo& device = flash.info();
+  if (!device.zones) co_return Status();
+  for (Offset zone; zone.value < device.size.count; zone += device.zones->size) {
+    const Status health = co_await flash.check_zone(zone);
+    if (health.ok()) continue;
+    if (health.code() != kWornZone) co_return health;
+    Result<Bytes> fill = co_await flash.zone_fill(zone);
+    if (!fill.ok() && fill.status().code() != kWornZone) co_return fill.status();
+    ZoneScan scan(flash, zone, fill.ok() ? *fill : 0_B);
+    while (!scan.is_in_data()) {
+      if (!co_await scan.next()) break;
+      const std::optional<LogPage>& page = scan.log_page();
+      if (page ? page->header.cache != id : !is_superblock_of(id, scan.bytes())) continue;
+      co_return Status(
+          EINVAL, fmt::format("{} was in this cache before, and keeps records of that in a "
+                              "read-only zone: give another SSD, or use this one in a new cache",
+                              device.name));
+    }
+  }
+  co_return Status();
+}
+
 Task<Status> erase_superblock(Device& flash) {
   const AlignedBuffer zeroes(kSuperblockCopies * kBlockSize);
   Task<Status> erase =
@@ -309,7 +295,7 @@ Task<Result<Superblock>> read_superblock(Device& flash) {
   if (!flash.info().zones) co_return first;
   const Status health = co_await flash.check_zone(Offset{});
   if (health.code() != kWornZone) co_return first;
-  co_return co_await read_superblock_from_log(flash, std::move(first));
+  co_return co_await search_for_superblock(flash, std::move(first));
 }
 
 }  // namespace tenure

@@ -25,6 +25,10 @@ struct Superblock {
 /// The first step of a format, so that a half-erased cache is never taken for one.
 Task<Status> erase_superblock(Device& flash);
 
+/// Fails if a worn zone, which no format can erase, holds a superblock or a log page of that cache.
+/// Call it before a format that reuses an id: they would pass for the new ones.
+Task<Status> refuse_remains_of(CacheId id, Device& flash);
+
 /// Makes the device an empty cache, whatever it held. `id` must be random and not 0. If this is
 /// interrupted, the device holds the old cache untouched, no cache, or the new one.
 Task<Status> format_cache(Device& flash, Superblock superblock);
@@ -38,6 +42,8 @@ Task<Status> renew_superblock(Device& flash, Superblock superblock);
 
 /// What the log of a zoned device repeats of it.
 std::vector<std::byte> superblock_fields(const Superblock& superblock);
+Result<Superblock> superblock_from_fields(std::span<const std::byte> fields,
+                                          const DeviceInfo& device);
 
 /// Fails with ENODATA if the device holds no cache. If the first zone of a zoned device is worn,
 /// the log has the last word.

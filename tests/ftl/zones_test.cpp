@@ -192,7 +192,7 @@ TEST(Zones, AnOfflineZoneWithTheEndOfTheLogNeverBringsOlderDataBack) {
     rig.wear_out_log(rig.log()->end - 1, Wear::kOffline);
     const Status opened = rig.open();
     if (mode == Mode::kWriteBack) {
-      EXPECT_EQ(opened.code(), ESTALE) << opened.message();
+      EXPECT_EQ(opened.code(), EBADMSG) << opened.message();
       continue;
     }
     ASSERT_OK(opened);

@@ -5,6 +5,8 @@
 #include <chrono>
 #include <utility>
 
+#include "ftl/format/log_format.h"
+
 namespace tenure::testing {
 
 CachePlan small_plan(const Layout& layout, size_t members, uint32_t shards_on_each, bool mirrored) {
@@ -79,7 +81,21 @@ bool Ssds::wears_out(SimDevice& device, DeviceOp op, Offset offset) {
   --log_zones_to_wear_;
   const bool goes_offline = op == DeviceOp::kDiscard && wear_.chance(0.5);
   device.wear_out(offset, goes_offline ? SimDevice::Wear::kOffline : SimDevice::Wear::kReadOnly);
+  if (goes_offline) offline_log_zones_.emplace_back(&device, offset);
   return true;
+}
+
+bool Ssds::has_stand_in(SimDevice& device, Offset zone) const {
+  const Layout& layout = plan_.layouts[0];
+  const Offset within{zone.value % layout.device_size().count};
+  std::vector<std::byte> first(kBlockSize);
+  for (uint32_t i = 0; i < layout.data_containers; ++i) {
+    const Offset at = layout.container_offset(ContainerId{i}) + (zone - within);
+    std::ranges::copy(device.contents().subspan(at.value, kBlockSize), first.begin());
+    const std::optional<LogPage> page = decode_log_page(page_at(first, 0));
+    if (page && layout.page_offset(page->header.number) == within) return true;
+  }
+  return false;
 }
 
 Ssds::Lineup Ssds::draw_lineup() {
@@ -122,6 +138,11 @@ void Ssds::observe(const CacheStats& stats) {
 
 void Ssds::end_process(bool power_lost) {
   for (SimDevice& device : devices_) power_lost ? device.lose_power() : device.abandon_requests();
+  // A log that ends at an offline zone without a stand-in counts as damaged, so that is not drawn.
+  for (const auto& [device, zone] : offline_log_zones_) {
+    using Wear = SimDevice::Wear;
+    device->wear_out(zone, has_stand_in(*device, zone) ? Wear::kOffline : Wear::kReadOnly);
+  }
   dead_.assign(dead_.size(), false);
 }
 

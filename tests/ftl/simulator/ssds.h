@@ -2,6 +2,7 @@
 
 #include <deque>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "ftl/common/stats.h"
@@ -55,11 +56,13 @@ class Ssds {
   void add_device(Loop& loop, DeviceInfo info);
   /// Whether this operation wears a zone of the log out, in a way that loses no live page.
   bool wears_out(SimDevice& device, DeviceOp op, Offset offset);
+  [[nodiscard]] bool has_stand_in(SimDevice& device, Offset zone) const;
 
   Random& random_;
   Random wear_;
   uint32_t log_zones_to_wear_ = 0;
   bool wears_first_zone_ = false;
+  std::vector<std::pair<SimDevice*, Offset>> offline_log_zones_;
   CachePlan plan_;
   std::deque<SimDevice> devices_;
   std::vector<bool> suspect_;  // It may lack what was flushed.
