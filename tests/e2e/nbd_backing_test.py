@@ -112,7 +112,8 @@ class Limits(Backed):
 
     def test_a_server_with_large_blocks_cannot_be_the_ssd(self):
         kit = Nbdkit(self, self.disk, arguments=self.arguments(*block_sizes(64 * KIB, MIB)))
-        self.assert_refused(["format", "--force", "--cache", kit.uri], "no write under 64")
+        self.assert_refused(["serve", "--cache", kit.uri, "--backing", self.make_disk("other")],
+                            "no write under 64")
 
     def test_long_zeroings_trims_and_maps_keep_to_the_maximum_or_the_protocols_default(self):
         for limit, stated in [(32 * MIB, {}), (16 * MIB, {"block_size": "echo 512 4096 16M"})]:
