@@ -51,7 +51,7 @@ std::optional<ImageNote> ImageNote::decode(const std::string& text) {
                read_note_number(fields["client"], note.client) &&
                read_reached(fields["reached"], note.tenancy);
   if (fields.contains("modified")) {
-    AtRest& rest = note.at_rest.emplace();
+    AtRest& rest = note.at_rest.emplace(AtRest{});
     sound &= read_note_number(fields["modified"], rest.modified);
     if (fields.contains("objects"))
       sound &= read_note_number(fields["objects"], rest.digest.emplace(), 16);
