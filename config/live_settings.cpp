@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <filesystem>
 
+#include "base/rbd_location.h"
 #include "base/result.h"
 #include "config/values.h"
 
@@ -29,7 +30,7 @@ std::string as_toml_string(const std::string& text) {
 
 /// In a file, a relative path would start at the file's folder.
 std::string full_location(const std::string& location) {
-  if (location.find("://") != std::string::npos) return location;
+  if (location.find("://") != std::string::npos || is_rbd_location(location)) return location;
   return std::filesystem::absolute(location);
 }
 

@@ -21,9 +21,6 @@
 namespace tenure {
 namespace {
 
-/// Only so that a leak checker finds it.
-EventLoop* volatile kept_loop = nullptr;
-
 void notify_systemd(const std::string& state) { sd_notify(0, state.c_str()); }
 
 /// Sets what threads inherit, before the loop starts any.
@@ -126,7 +123,7 @@ void Daemon::watch_ssds(const CacheMembers& members, const std::string& fresh) {
 void Daemon::run() {
   try {
     recover();
-  } catch (const Failure&) {
+  } catch (...) {
     release_devices();
     throw;
   }
@@ -162,12 +159,8 @@ void Daemon::release_devices() {
   stopping_ = true;
   flash_monitors_.clear();
   hurry_.clear();
-  const bool released = devices_->close_disks();
+  devices_->close_disks(owned_loop_);
   devices_.reset();
-  if (released) return;
-  log_warning("a disk still has a request; the kernel keeps it in use until that has ended");
-  // Destroying the loop would wait for the thread that makes the call.
-  kept_loop = owned_loop_.release();
 }
 
 void Daemon::recover() {
@@ -266,12 +259,15 @@ Task<> Daemon::wait_for_parting_or_stop() {
 }
 
 void Daemon::finish_partings() {
-  for (const Parting& parting : std::exchange(partings_, {})) {
+  const std::vector<Parting> partings = std::exchange(partings_, {});
+  for (const Parting& parting : partings) {
     for (const DetachOutcome::Volume& volume : parting.outcome.volumes) {
       if (devices_ && volume.detached()) devices_->close_disk(volume.stats.name);
     }
-    service_.finish(parting.client, detach_document(parting.outcome));
   }
+  if (devices_) loop_->run(devices_->wait_for_closed_disks());
+  for (const Parting& parting : partings)
+    service_.finish(parting.client, detach_document(parting.outcome));
 }
 
 void Daemon::begin_stop() {

@@ -158,6 +158,7 @@ Task<Result<VolumeId>> Steward::serve_disk(std::string name, CacheDevices::OpenD
   }
   if (!status.ok()) {
     devices_.close_disk(name);
+    co_await devices_.wait_for_closed_disks();
     co_return status;
   }
   const std::vector<VolumeStats> volumes = running_.cache->stats().volumes;

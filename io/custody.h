@@ -7,6 +7,7 @@
 #include <utility>
 #include <vector>
 
+#include <memory>
 #include "base/result.h"
 #include "base/units.h"
 
@@ -41,11 +42,22 @@ class Custody {
 
   /// As of the opening, for the cache that OpenOptions named, or else as of the last record().
   [[nodiscard]] virtual Findings findings() const = 0;
-  /// Replaces the note, durably unless only `reached` changes. The findings are then forgotten, so
-  /// the cache must have acted on them for good. It blocks for a bounded time.
-  virtual Status record(const Tenancy& tenancy) = 0;
+  /// Replaces the note, durably unless only the pages in `reached` change. What was found of others
+  /// is forgotten if the whole cache `has_acted` on it for good. It blocks for a bounded time.
+  virtual Status record(const Tenancy& tenancy, bool has_acted) = 0;
+  /// If its device has been destroyed, blocks until the disk is given back or the cluster hangs.
+  virtual void wait_until_closed() = 0;
   /// The size that the disk has now, which Device::remeasure() takes over.
   [[nodiscard]] virtual Bytes size() const = 0;
+
+  /// Gives the same custody, which is_bound() while the result lives. Null for null.
+  [[nodiscard]] static std::shared_ptr<Custody> bind(const std::shared_ptr<Custody>& custody) {
+    if (!custody) return nullptr;
+    ++custody->bindings_;
+    return {custody.get(), [custody](Custody* /*same*/) { --custody->bindings_; }};
+  }
+  /// Whether a cache has the disk. One that goes on without it has not weighed the findings.
+  [[nodiscard]] bool is_bound() const { return bindings_ > 0; }
 
   /// Whether others can have changed the disk behind this process. That is for good: neither the
   /// disk nor what is cached of it may be used.
@@ -65,6 +77,7 @@ class Custody {
 
  private:
   std::atomic<bool> is_lost_ = false;
+  std::atomic<int> bindings_ = 0;
   std::mutex losing_;
   Status loss_;
 };

@@ -177,18 +177,16 @@ int find_holder(TenureRbdImage* image, TenureRbdHolder* holder) {
   return 0;
 }
 
-int is_watching(TenureRbdImage* image, uint64_t client) {
+int list_watchers(TenureRbdImage* image, void (*found)(void*, uint64_t), void* context) {
   std::vector<rbd_image_watcher_t> watchers(16);
   size_t count = watchers.size();
   int result = 0;
   while ((result = rbd_watchers_list(image->handle, watchers.data(), &count)) == -ERANGE)
     watchers.resize(count);
   if (result < 0) return result;
-  watchers.resize(count);
-  const bool found =
-      std::ranges::count(watchers, static_cast<int64_t>(client), &rbd_image_watcher_t::id) > 0;
+  for (size_t i = 0; i < count; ++i) found(context, static_cast<uint64_t>(watchers[i].id));
   rbd_watchers_list_cleanup(watchers.data(), count);
-  return found ? 1 : 0;
+  return 0;
 }
 
 int break_lock(TenureRbdImage* image, const TenureRbdHolder* holder) {
@@ -312,7 +310,7 @@ __attribute__((visibility("default"))) const TenureRbdApi* tenure_rbd_api() {
                                         .watch_size = watch_size,
                                         .find_snapshot = find_snapshot,
                                         .find_holder = find_holder,
-                                        .is_watching = is_watching,
+                                        .list_watchers = list_watchers,
                                         .break_lock = break_lock,
                                         .lock = take_lock,
                                         .get_metadata = get_metadata,

@@ -14,11 +14,11 @@ int run_check(const Arguments& arguments) {
   // An SSD that is named outright is checked even if it has been replaced.
   if (!arguments.has("--cache")) settings = with_current_ssds(settings);
   if (!settings.backings.empty()) settings = with_attached_disks(settings);
-  const std::unique_ptr<EventLoop> loop = EventLoop::create();
-  const CacheDevices devices(*loop, settings, DeviceAccess::kReadOnly);
+  const StoppedDevices devices(settings, DeviceAccess::kReadOnly);
+  EventLoop& loop = devices.loop();
   std::vector<Device*> disks;
-  for (const Backing& backing : devices.backings()) disks.push_back(backing.device);
-  const CheckReport report = loop->run(check_cache(*loop, devices.members(), disks)).or_throw();
+  for (const Backing& backing : devices->backings()) disks.push_back(backing.device);
+  const CheckReport report = loop.run(check_cache(loop, devices->members(), disks)).or_throw();
   print_document(DocumentKind::kCheck, check_document(report), arguments.has("--json"));
   return kExitSuccess;
 }

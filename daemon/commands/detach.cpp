@@ -118,11 +118,11 @@ std::string detach_stopped(Settings settings, const DetachRequest& request,
 }
 
 std::vector<CheckReport::Volume> find_missing_disks(const Settings& settings) {
-  const std::unique_ptr<EventLoop> loop = EventLoop::create();
-  const CacheDevices devices(*loop, settings, DeviceAccess::kReadOnly);
+  const StoppedDevices devices(settings, DeviceAccess::kReadOnly);
+  EventLoop& loop = devices.loop();
   std::vector<CheckReport::Volume> bound =
-      loop->run(check_cache(*loop, devices.members(), {})).or_throw().volumes;
-  for (const Backing& backing : devices.backings()) {
+      loop.run(check_cache(loop, devices->members(), {})).or_throw().volumes;
+  for (const Backing& backing : devices->backings()) {
     const DeviceInfo& disk = backing.device->info();
     if (std::erase_if(bound,
                       [&](const auto& volume) { return volume.identity == disk.identity; }) == 0) {

@@ -66,27 +66,27 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
   options.accept_read_only = true;
   options.offline = true;
 
-  const std::unique_ptr<EventLoop> loop = EventLoop::create();
-  const CacheDevices devices(*loop, settings, DeviceAccess::kExclusive, options.accept_read_only);
-  StateDirectory state(*loop, settings.state_dir);
+  const StoppedDevices devices(settings, DeviceAccess::kExclusive, options.accept_read_only);
+  EventLoop& loop = devices.loop();
+  StateDirectory state(loop, settings.state_dir);
   if (overrides.force) {
     // A filesystem that waits for the daemon's return would not expect what a rescue gives up.
-    for (const Backing& backing : devices.backings()) {
+    for (const Backing& backing : devices->backings()) {
       UblkFrontEnd::remove_left_device(backing.device->info().identity, state.path());
     }
   }
-  CustodyLedger ledger = devices.ledger_over(state);
+  CustodyLedger ledger = devices->ledger_over(state);
   Result<std::unique_ptr<Cache>> opened =
-      loop->run(Cache::open({loop.get()}, devices.members(), devices.backings(), options, ledger));
-  if (!opened.ok()) throw CacheRefusal(opened.status(), devices.members().id);
+      loop.run(Cache::open({&loop}, devices->members(), devices->backings(), options, ledger));
+  if (!opened.ok()) throw CacheRefusal(opened.status(), devices->members().id);
   Cache& cache = **opened;
   std::exception_ptr error;
   try {
-    use(*loop, cache, state);
+    use(loop, cache, state);
   } catch (...) {
     error = std::current_exception();
   }
-  const Status stopped = loop->run(cache.stop());
+  const Status stopped = loop.run(cache.stop());
   if (error) std::rethrow_exception(error);
   return stopped;
 }

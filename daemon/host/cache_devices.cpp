@@ -112,7 +112,7 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, DeviceAcce
   refuse_repeated_ssds(settings.caches);
   refuse_shared_storage(settings);
   members_ = open_ssds(settings.caches, accept_read_only_flash).or_throw();
-  options_.cache = raw(members_.id);
+  cache_ = raw(members_.id);
   for (const BackingSetting& backing : settings.backings) {
     const bool read_only =
         settings.options_of(backing.name).read_only || is_snapshot(backing.location);
@@ -131,7 +131,9 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, Ledger& re
   const bool is_lost = std::ranges::none_of(settings.caches, is_there) ||
                        (settings.caches.size() == 1 && found.status().code() == EIO);
   if (!is_lost) found.status().or_throw();
-  if (found.ok()) options_.cache = raw(found->id);
+  if (found.ok()) cache_ = raw(found->id);
+  // Taken for no cache, an image would count as changed.
+  only_looks_at_images_ = !found.ok();
   try {
     for (const BackingSetting& backing : settings.backings)
       add_or_await(backing, settings.options_of(backing.name).read_only);
@@ -145,6 +147,21 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, Ledger& re
     go_without_ssds(settings, found.status(), records);
   }
   keep_only(members_);
+  if (std::exchange(only_looks_at_images_, false)) take_images();
+}
+
+void CacheDevices::take_images() {
+  std::vector<Disk> looked_at = std::exchange(disks_, {});
+  for (Disk& disk : looked_at) {
+    if (!disk.device->info().custody) {
+      disks_.push_back(std::move(disk));
+      continue;
+    }
+    disk.timed.reset();
+    disk.device.reset();
+    add_or_await(*std::ranges::find(settings_.backings, disk.volume, &BackingSetting::name),
+                 settings_.options_of(disk.volume).read_only);
+  }
 }
 
 // Going on costs all that the cache holds, so an SSD that is only late is worth a wait.
@@ -207,6 +224,8 @@ Ssd CacheDevices::add_ssd(std::unique_ptr<Device> device) {
 
 void CacheDevices::keep_only(const CacheMembers& members) {
   members_ = members;
+  // With no SSD, nothing could supply the dirty data that an image's note tells of.
+  cache_ = members_.has_any() ? raw(members_.id) : 0;
   ssds_.remove_if([this](OpenSsd& ssd) {
     return std::ranges::count(members_.ssds, &*ssd.watched, &Ssd::device) == 0;
   });
@@ -221,11 +240,14 @@ StallWatch& CacheDevices::watch_of(const std::string& ssd) {
 
 Result<CacheDevices::OpenDisk> CacheDevices::try_disk(const BackingSetting& backing,
                                                       bool may_be_read_only) const {
-  OpenOptions read_only = options_;
-  read_only.access = DeviceAccess::kReadOnly;
   const std::string& location = backing.location;
+  OpenOptions wanted = options_;
+  wanted.cache = cache_;
+  OpenOptions read_only = wanted;
+  read_only.access = DeviceAccess::kReadOnly;
+  if (only_looks_at_images_ && is_rbd_location(location)) wanted = read_only;
   std::string trouble;
-  for (const OpenOptions& attempt : {options_, read_only}) {
+  for (const OpenOptions& attempt : {wanted, read_only}) {
     try {
       return OpenDisk{open_disk(loop_, settings_, backing, attempt),
                       attempt.access != DeviceAccess::kReadOnly};
@@ -238,6 +260,10 @@ Result<CacheDevices::OpenDisk> CacheDevices::try_disk(const BackingSetting& back
   const bool is_missing =
       is_remote(location) ? trouble.starts_with("cannot connect") : !is_there(location);
   return Status(is_missing ? ENOENT : EIO, trouble);
+}
+
+CacheDevices::OpenDisk::~OpenDisk() {
+  if (device && device->info().custody) device->hang_up();
 }
 
 Backing CacheDevices::add_disk(const std::string& volume, OpenDisk opened) {
@@ -279,8 +305,10 @@ std::vector<Backing> CacheDevices::backings() const {
 CustodyLedger CacheDevices::ledger_over(Ledger& records) const {
   const auto find = [this](const std::string& identity) {
     for (const Disk& disk : disks_) {
-      if (disk.device && disk.device->info().identity == identity)
-        return disk.device->info().custody;
+      if (!disk.device) continue;
+      const DeviceInfo& info = disk.device->info();
+      if (info.identity == identity && info.custody && info.custody->is_bound())
+        return info.custody;
     }
     return std::shared_ptr<Custody>();
   };
@@ -322,8 +350,21 @@ CacheDevices::Hurry CacheDevices::hurry(const std::optional<std::string>& volume
 
 void CacheDevices::close_disk(const std::string& volume) {
   for (Disk& disk : disks_) {
-    if (disk.device && disk.volume == volume) disk.timed->close(std::move(disk.device));
+    if (!disk.device || disk.volume != volume) continue;
+    if (disk.device->info().custody) disk.device->hang_up();
+    disk.timed->close(std::move(disk.device));
   }
+}
+
+Task<> CacheDevices::wait_for_closed_disks() {
+  std::vector<std::shared_ptr<Custody>> closed;
+  for (const Disk& disk : disks_) {
+    if (!disk.device && disk.timed->info().custody) closed.push_back(disk.timed->info().custody);
+  }
+  auto wait = [&closed] {
+    for (const std::shared_ptr<Custody>& custody : closed) custody->wait_until_closed();
+  };
+  if (!closed.empty()) co_await loop_.run_blocking(wait);
 }
 
 Task<> CacheDevices::wait_briefly_for_disks() {
@@ -334,17 +375,22 @@ Task<> CacheDevices::wait_briefly_for_disks() {
   }
 }
 
-bool CacheDevices::close_disks() {
+void CacheDevices::close_disks(std::unique_ptr<EventLoop>& loop) {
   for (const Disk& disk : disks_) close_disk(disk.volume);
   loop_.run(wait_briefly_for_disks());
+  loop_.run(wait_for_closed_disks());
   // Never destroyed: the kernel or a thread may yet write to these.
   static auto* const stuck = new std::vector<std::unique_ptr<TimedDevice>>;
+  static auto* const kept_loops = new std::vector<std::unique_ptr<EventLoop>>;
   const size_t stuck_before = stuck->size();
   for (Disk& disk : disks_) {
     if (!disk.timed->is_idle()) stuck->push_back(std::move(disk.timed));
   }
   disks_.clear();
-  return stuck->size() == stuck_before;
+  if (stuck->size() == stuck_before) return;
+  log_warning("a disk still has a request; the kernel keeps it in use until that has ended");
+  // A late answer is posted to the loop, and destroying it would wait for a thread in a call.
+  kept_loops->push_back(std::move(loop));
 }
 
 }  // namespace tenure

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include <atomic>
 #include "config/settings.h"
 #include "daemon/host/custody_ledger.h"
 #include "ftl/common/ledger.h"
@@ -41,7 +42,8 @@ class CacheDevices {
   CacheDevices(EventLoop& loop, const Settings& settings, Ledger& records);
   CacheDevices(const CacheDevices&) = delete;
   CacheDevices& operator=(const CacheDevices&) = delete;
-  ~CacheDevices() { static_cast<void>(close_disks()); }
+  /// Once a disk may have had a request, close_disks() must come first.
+  ~CacheDevices() = default;
 
   [[nodiscard]] const CacheMembers& members() const { return members_; }
   /// For an SSD that is open.
@@ -62,8 +64,15 @@ class CacheDevices {
 
   /// A disk that is open, and has yet to be added.
   struct OpenDisk {
+    OpenDisk(std::unique_ptr<Device> disk, bool writable)
+        : device(std::move(disk)), is_writable(writable) {}
+    OpenDisk(OpenDisk&&) = default;
+    OpenDisk& operator=(OpenDisk&&) = default;
+    /// Does not wait for a cluster.
+    ~OpenDisk();
+
     std::unique_ptr<Device> device;
-    bool is_writable = true;
+    bool is_writable;
   };
   /// Opens a disk for reading only if it must and `may_be_read_only`. Fails with ENOENT if the disk
   /// is not there. It blocks, on any thread.
@@ -94,10 +103,13 @@ class CacheDevices {
   [[nodiscard]] Hurry hurry(const std::optional<std::string>& volume = std::nullopt);
 
   /// Releases the disk of a volume that has been detached, once its last request has ended.
+  /// It does not wait for a cluster.
   void close_disk(const std::string& volume);
-  /// Releases all. False if the kernel still has a request, which may never end: the disk's memory
-  /// is then left to it, and destroying the loop may block.
-  [[nodiscard]] bool close_disks();
+  /// Waits, off the loop, until others can have the disks that are closed and have no request.
+  Task<> wait_for_closed_disks();
+  /// Releases all. If one still has a request, which may never end, its memory and the loop are
+  /// left to it: `loop`, which must own this one's loop, is then null.
+  void close_disks(std::unique_ptr<EventLoop>& loop);
 
  private:
   struct Disk {
@@ -117,15 +129,35 @@ class CacheDevices {
   Ssd open_ssd(const std::string& path, bool accept_read_only);
   Result<CacheMembers> open_ssds(const std::vector<std::string>& paths, bool accept_read_only);
   void go_without_ssds(const Settings& settings, const Status& cause, Ledger& records);
+  void take_images();
   Task<> wait_briefly_for_disks();
 
   EventLoop& loop_;
   const Settings settings_;
   OpenOptions options_;
+  std::atomic<uint64_t> cache_ = 0;  // OpenOptions::cache, which other threads read.
+  bool only_looks_at_images_ = false;
   TimedDevice::Limits limits_;
   std::list<OpenSsd> ssds_;
   CacheMembers members_;
   std::vector<Disk> disks_;
+};
+
+/// The devices of a stopped cache, with a loop of their own that lasts as long as they need it.
+class StoppedDevices {
+ public:
+  StoppedDevices(const Settings& settings, DeviceAccess access, bool accept_read_only_flash = false)
+      : devices_(*loop_, settings, access, accept_read_only_flash) {}
+  StoppedDevices(const StoppedDevices&) = delete;
+  StoppedDevices& operator=(const StoppedDevices&) = delete;
+  ~StoppedDevices() { devices_.close_disks(loop_); }
+
+  [[nodiscard]] EventLoop& loop() const { return *loop_; }
+  const CacheDevices* operator->() const { return &devices_; }
+
+ private:
+  std::unique_ptr<EventLoop> loop_ = EventLoop::create();
+  CacheDevices devices_;
 };
 
 }  // namespace tenure

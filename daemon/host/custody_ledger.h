@@ -15,7 +15,7 @@ namespace tenure {
 /// store succeeds only once both have it. So no block is dirty before the disk says that it may be.
 class CustodyLedger final : public Ledger {
  public:
-  /// Gives null for a disk that has no custody, or is not open.
+  /// Gives null for a disk that has no custody, or that the cache goes on without.
   using Finder = std::function<std::shared_ptr<Custody>(const std::string& disk_identity)>;
 
   CustodyLedger(EventLoop& loop, Ledger& records, Finder find)

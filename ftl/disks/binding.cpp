@@ -13,6 +13,7 @@
 #include "ftl/disks/fingerprint.h"
 #include "ftl/disks/history.h"
 #include "ftl/disks/pairing.h"
+#include "ftl/disks/recognition.h"
 #include "ftl/disks/volume.h"
 #include "ftl/format/superblock.h"
 #include "io/custody.h"
@@ -26,34 +27,6 @@ using Trust = Binding::Trust;
 constexpr Duration kSpotCheckTime = std::chrono::milliseconds(250);
 /// Of more blocks it would see too few to be worth the wait.
 constexpr uint64_t kMostSpotChecked = 1U << 17U;
-
-/// All that is known about one disk and the volume that it is meant for.
-struct Findings {
-  std::optional<LedgerEntry> entry;  ///< Under the disk's identity.
-  History history = History::kUnknown;
-  DiskSurvey survey;
-  DiskSigns signs;
-  Likeness clean;  ///< Of a sample of the clean blocks.
-
-  /// Whether the log has followed all of Tenure's own writes to the disk, as far as is known.
-  bool log_is_whole = true;
-};
-
-/// Most samples agree, so it can be the same disk after some changes.
-bool is_plausible(const Findings& found) {
-  const Likeness& samples =
-      found.signs.landmarks.compared() > 0 ? found.signs.landmarks : found.clean;
-  return found.signs.same_uuid == true || 2 * samples.different <= samples.compared();
-}
-
-/// The same without the blocks of zeroes, on which any two new disks agree.
-bool is_recognised(const Findings& found, bool same_size) {
-  if (found.signs.same_uuid) return *found.signs.same_uuid;
-  Likeness samples = found.signs.landmarks;
-  samples += found.clean;
-  if (found.signs.same_fingerprint == false) ++samples.different;
-  return samples.same > 0 ? samples.same >= samples.different : samples.different == 0 && same_size;
-}
 
 class Binder {
  public:
@@ -90,7 +63,7 @@ class Binder {
     return blocks_to_bytes(volume ? volume->dirty : 0);
   }
 
-  Task<Status> look_up(const std::string& identity, Binding& binding, Findings& found) {
+  Task<Status> look_up(const std::string& identity, Binding& binding, DiskFindings& found) {
     Result<std::optional<LedgerEntry>> entry = co_await ledger_.load(identity);
     if (!entry.ok()) co_return entry.status();
     found.entry = *entry;
@@ -117,7 +90,7 @@ class Binder {
 
   Task<Status> weigh_missing(Binding& binding, bool has_stranger) {
     const VolumeRecord& record = binding.record;
-    Findings found;
+    DiskFindings found;
     TENURE_CO_TRY(look_up(record.identity, binding, found));
     const bool is_released = found.history == History::kReleased;
     // A volume that is awaited keeps its name from other disks, although its blocks are void.
@@ -163,9 +136,10 @@ class Binder {
 
   Task<Status> weigh(Binding& binding) {
     Device& device = *binding.disk.device;
-    Findings found;
+    DiskFindings found{.dirty = dirty_of(binding)};
     TENURE_CO_TRY(look_up(device.info().identity, binding, found));
     if (Status status = check_other_cache(binding, found); !status.ok()) co_return status;
+    if (Status status = check_note(binding, found); !status.ok()) co_return status;
     if (device.info().identity != binding.record.identity) {
       TENURE_CO_TRY(add_history_of_original(binding, found));
     }
@@ -198,7 +172,7 @@ class Binder {
                                  disk.info().name));
   }
 
-  [[nodiscard]] Status check_other_cache(const Binding& binding, const Findings& found) const {
+  [[nodiscard]] Status check_other_cache(const Binding& binding, const DiskFindings& found) const {
     if (!found.entry || found.history != History::kOtherCache) return {};
     const DeviceInfo& disk = binding.disk.device->info();
     const std::string other = to_string(found.entry->cache);
@@ -215,9 +189,35 @@ class Binder {
                                disk.name, other, binding.record.name)};
   }
 
+  /// The state directory may have been copied or set back together with the cache. A disk's own
+  /// note still knows how far the newest copy has come.
+  [[nodiscard]] Status check_note(Binding& binding, DiskFindings& found) const {
+    const DeviceInfo& disk = binding.disk.device->info();
+    if (!disk.custody) return {};
+    const Custody::Tenancy last = disk.custody->findings().last;
+    if (last.cache != raw(cache_)) return {};
+    for (const auto& log : last.reached)
+      binding.last_epoch = std::max(binding.last_epoch, log.first);
+    if (options_.part.number >= last.reached.size()) return {};
+    const auto [epoch, pages] = last.reached[options_.part.number];
+    const LogProgress noted{epoch, pages};
+    found.is_behind_note = logs_[0] < noted;
+    if (found.history != History::kUnknown && found.entry->cache == cache_ &&
+        !found.entry->reached.empty()) {
+      // The record is stored before the note. It also gives away a copy whose log has gone further
+      // at starts without the disk, and accounts for a log that it has given up.
+      const LogProgress recorded = found.entry->reached[0];
+      found.is_behind_note = found.history == History::kReleased
+                                 ? recorded < noted
+                                 : found.is_behind_note || recorded.epoch < epoch;
+    }
+    const bool forced = options_.force && !binding.is_new;
+    return found.is_behind_note && last.may_be_dirty && !forced ? older_copy(disk.name) : Status();
+  }
+
   /// The original may have gone on without the cache before it was copied.
-  Task<Status> add_history_of_original(Binding& binding, Findings& found) {
-    Findings original;
+  Task<Status> add_history_of_original(Binding& binding, DiskFindings& found) {
+    DiskFindings original;
     TENURE_CO_TRY(look_up(binding.record.identity, binding, original));
     const bool has_own = found.entry && found.entry->cache == cache_ &&
                          found.entry->volume == binding.record.id &&
@@ -231,7 +231,7 @@ class Binder {
     co_return Status();
   }
 
-  [[nodiscard]] Status check_log(const Binding& binding, const Findings& found) const {
+  [[nodiscard]] Status check_log(const Binding& binding, const DiskFindings& found) const {
     if (found.history == History::kReleased) return {};
     const std::string& disk =
         binding.disk.device != nullptr ? binding.disk.device->info().name : binding.record.name;
@@ -247,7 +247,7 @@ class Binder {
     return found.history == History::kOlderCopy && !forced ? older_copy(disk) : Status();
   }
 
-  Task<Status> examine(Binding& binding, Findings& found) {
+  Task<Status> examine(Binding& binding, DiskFindings& found) {
     using Host = DiskSigns::Host;
     Device& device = *binding.disk.device;
     if (usable_size(device.info()) < binding.record.size) {
@@ -270,7 +270,7 @@ class Binder {
     if (vouched) found.clean = co_await sample_clean_blocks(device, image_, binding.record.id);
     binding.changed |= found.history == History::kOtherCache || found.clean.different > 0 ||
                        (found.log_is_whole && found.signs.show_change());
-    TENURE_CO_TRY(check_same_disk(binding, found));
+    TENURE_CO_TRY(check_same_disk(binding, found, volumes_, options_.force));
     if (vouched && !binding.changed) co_await check_clean(binding, found);
     if (Status status = check_dirty(binding, found.history, is_shown); !status.ok())
       co_return status;
@@ -285,100 +285,28 @@ class Binder {
 
   /// A disk with a lock knows who has written it, even while the cache was writing it too. False
   /// if that leaves open whether this is the newest copy of the cache.
-  bool heed_custody(Binding& binding, Findings& found) const {
+  bool heed_custody(Binding& binding, DiskFindings& found) const {
     const DeviceInfo& disk = binding.disk.device->info();
     if (!disk.custody || disk.identity != binding.record.identity) return true;
     const Custody::Findings told = disk.custody->findings();
     binding.changed = told.others == Custody::Others::kMayHaveWritten || disk.custody->is_lost();
-    // The state directory may have been set back together with the cache.
-    const size_t log = options_.part.number;
-    if (found.log_is_whole && told.last.cache == raw(cache_) && log < told.last.reached.size())
-      binding.changed |= std::pair(logs_[0].epoch, logs_[0].pages) < told.last.reached[log];
+    binding.changed |= found.log_is_whole && found.is_behind_note;
     if (told.others == Custody::Others::kNone && !binding.changed)
       found.signs.host = DiskSigns::Host::kUntouched;
     return image_.last.stopped;
   }
 
-  /// Where the identity does not prove that this is the volume's disk, the contents must.
-  Task<Status> check_same_disk(const Binding& binding, const Findings& found) const {
-    const DeviceInfo& disk = binding.disk.device->info();
-    const VolumeRecord& record = binding.record;
-    const bool replaces = disk.identity != record.identity;
-    if (!replaces && !disk.identity_is_hint) co_return Status();
-    if (found.signs.landmarks.unreadable > found.signs.landmarks.compared()) {
-      co_return Status(EIO, disk.name + " cannot be read, so it is not known which disk it is");
-    }
-    const bool same_size = usable_size(disk) == record.size;
-    const bool differs = found.signs.show_change() || found.clean.different > 0;
-    bool accepted = false;
-    if (binding.named_by_operator && options_.force) {
-      accepted = is_plausible(found) || !found.log_is_whole;
-    } else if (binding.named_by_operator && replaces) {
-      accepted = !differs;
-    } else if (replaces) {
-      accepted = is_recognised(found, same_size);
-    } else if (!differs) {
-      accepted = true;
-    } else {
-      const bool is_anothers = co_await fits_another_volume(binding, found.signs);
-      const bool looks_right = is_plausible(found) && found.signs.same_uuid != false &&
-                               (same_size || is_recognised(found, false));
-      accepted = !is_anothers && (looks_right || (!found.log_is_whole && dirty_of(binding) == 0_B));
-    }
-    co_return accepted ? Status() : not_its_disk(binding, found);
-  }
-
-  Task<bool> fits_another_volume(const Binding& binding, DiskSigns own) const {
-    for (const VolumeRecord& other : volumes_) {
-      if (other.id == binding.record.id) continue;
-      const DiskSigns signs = co_await read_signs(*binding.disk.device, other, binding.evidence);
-      if (signs.landmarks.same > std::max(own.landmarks.same, signs.landmarks.different))
-        co_return true;
-    }
-    co_return false;
-  }
-
-  /// Nothing cached is kept for a released disk, but its name must not pass to another volume's.
-  Task<Status> check_released(const Binding& binding, Findings& found) const {
-    Device& disk = *binding.disk.device;
-    if (disk.info().identity_is_hint && found.entry && found.entry->volume) {
-      found.signs = co_await read_signs(disk, binding.record, binding.evidence);
-      const bool is_anothers = co_await fits_another_volume(binding, found.signs);
-      if (is_anothers) co_return not_its_disk(binding, found);
-    }
+  Task<Status> check_released(const Binding& binding, DiskFindings& found) const {
+    TENURE_CO_TRY(check_released_disk(binding, found, volumes_));
     const Bytes dirty = dirty_of(binding);
     log_warning("{} went on without this state of the cache, which starts cold for it{}",
-                disk.info().name,
+                binding.disk.device->info().name,
                 dirty > 0_B ? " and drops " + format_bytes(dirty) + " of outdated dirty data" : "");
     co_return Status();
   }
 
-  [[nodiscard]] Status not_its_disk(const Binding& binding, const Findings& found) const {
-    const std::string& name = binding.record.name;
-    std::string advice;
-    if (dirty_of(binding) == 0_B) {
-      advice =
-          ". If it is meant to be another, run `tenure detach --force --backing` on it first; this "
-          "cache "
-          "has no dirty data for it to lose";
-    } else if (is_plausible(found) || !found.log_is_whole) {
-      advice = fmt::format(
-          ". If it is the right disk and was changed, `tenure flush --force "
-          "--backing {0}=DISK --replace {0}` writes the dirty data over the "
-          "changes, which loses them",
-          name);
-    }
-    Likeness samples = found.signs.landmarks;
-    samples += found.clean;
-    return {EMEDIUMTYPE,
-            fmt::format("{} does not match the disk of volume \"{}\" ({}, where {} of {} sampled "
-                        "blocks differ): give the right disk{}",
-                        binding.disk.device->info().name, name, format_bytes(binding.record.size),
-                        samples.different, samples.compared(), advice)};
-  }
-
   /// Compares clean blocks with the disk, for long unless other signs vouch for all of them.
-  Task<> check_clean(Binding& binding, const Findings& found) {
+  Task<> check_clean(Binding& binding, const DiskFindings& found) {
     if (binding.disk.stayed_open) co_return;
     const DiskEvidence then = DiskEvidence::decode(binding.record.evidence);
     for (const DiskSurvey::Tenant& tenant : found.survey.tenants) {
@@ -444,7 +372,7 @@ class Binder {
 
   // The first new log page hides the evidence that made blocks untrusted. So the verdict goes into
   // the ledger before it, in case a crash comes before the blocks are dropped.
-  [[nodiscard]] LedgerEntry first_entry(const Binding& binding, const Findings& found) const {
+  [[nodiscard]] LedgerEntry first_entry(const Binding& binding, const DiskFindings& found) const {
     const bool stays_dirty = binding.trust != Trust::kNothing && dirty_of(binding) > 0_B;
     LedgerEntry entry{.cache = cache_,
                       .may_be_dirty = stays_dirty,

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "ftl/disks/volume.h"
+#include "io/custody.h"
 
 namespace tenure {
 
@@ -12,7 +13,7 @@ SharedVolume::SharedVolume(Loop& home, const Backing& disk, std::optional<DiskCo
       device(*disk.device),
       options(disk.options),
       stayed_open(disk.stayed_open),
-      custody(device.info().custody),
+      custody(Custody::bind(device.info().custody)),
       size(usable_size(device.info())),
       read_only(options.read_only),
       metered(home, device, cost),

@@ -18,6 +18,7 @@ struct CallThread::Job {
   std::function<Status()> work;
   std::optional<Status> outcome;
   bool cancelled = false;
+  bool must_go_on = false;
 };
 
 struct CallThread::Shared {
@@ -105,10 +106,29 @@ void CallThread::finish() {
   shared_->changed.notify_all();
 }
 
+bool CallThread::wait_for_end(Duration patience) {
+  std::unique_lock lock(shared_->mutex);
+  while (shared_->finishing && (shared_->running || !shared_->waiting.empty())) {
+    const auto now = Shared::Clock::now();
+    const auto deadline = (shared_->running ? shared_->progressed : now) + patience;
+    if (now >= deadline) return false;
+    shared_->changed.wait_until(lock, deadline);
+  }
+  return true;
+}
+
 bool CallThread::report_progress() {
   const std::lock_guard lock(own_->mutex);
   own_->progressed = Shared::Clock::now();
-  return !own_->running->cancelled;
+  return own_->running->must_go_on || !own_->running->cancelled;
+}
+
+Status CallThread::without_cancelling(const std::function<Status()>& steps) {
+  if (!report_progress()) return {ECANCELED, "it was given up"};
+  own_->running->must_go_on = true;
+  Status status = steps();
+  own_->running->must_go_on = false;
+  return status;
 }
 
 }  // namespace tenure

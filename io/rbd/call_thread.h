@@ -25,9 +25,13 @@ class CallThread {
   [[nodiscard]] Duration stall() const;
   /// The thread ends after the jobs that it has. It must be called.
   void finish();
+  /// After finish(), waits for those jobs as run() would. False if it gave up.
+  [[nodiscard]] bool wait_for_end(Duration patience);
 
   /// For a job, before each call. False if the job is cancelled.
   [[nodiscard]] static bool report_progress();
+  /// For a job: unless it is cancelled already, `steps` runs to its end whatever the caller does.
+  static Status without_cancelling(const std::function<Status()>& steps);
 
  private:
   struct Job;

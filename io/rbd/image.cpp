@@ -173,12 +173,15 @@ Result<std::optional<TenureRbdHolder>> RbdImage::holder() {
   return std::optional(holder);
 }
 
-Result<bool> RbdImage::is_watching(uint64_t client) {
-  int found = 0;
+Result<std::vector<uint64_t>> RbdImage::watchers() {
+  std::vector<uint64_t> found;
+  const auto add = [](void* list, uint64_t client) {
+    static_cast<std::vector<uint64_t>*>(list)->push_back(client);
+  };
   const Status status =
-      call("list the clients of", [&] { return found = api_.is_watching(handle_, client); });
+      call("list the clients of", [&] { return api_.list_watchers(handle_, add, &found); });
   if (!status.ok()) return status;
-  return found == 1;
+  return found;
 }
 
 Status RbdImage::break_lock(const TenureRbdHolder& holder) {

@@ -36,7 +36,8 @@ class RbdImage {
   Status find_snapshot();
 
   Result<std::optional<TenureRbdHolder>> holder();
-  Result<bool> is_watching(uint64_t client);
+  /// The clients that have it open for writing, or had in the last 30 s.
+  Result<std::vector<uint64_t>> watchers();
   Status break_lock(const TenureRbdHolder& holder);
   Status lock();
 

@@ -1,6 +1,7 @@
 #include "io/rbd/keeper.h"
 
 #include <fmt/core.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -12,6 +13,7 @@
 #include <utility>
 
 #include "base/log.h"
+#include "io/rbd/call_thread.h"
 
 namespace tenure {
 namespace {
@@ -22,6 +24,15 @@ std::string own_host_name() {
   std::string word = name.data();
   std::ranges::replace_if(word, [](char letter) { return letter <= ' '; }, '_');
   return word;
+}
+
+// Containers can share a host name and a boot, and yet not see each other's OwnerLock.
+std::string own_boot_and_network() {
+  std::string boot;
+  std::ifstream("/proc/sys/kernel/random/boot_id") >> boot;
+  struct stat network{};
+  if (boot.empty() || stat("/proc/self/ns/net", &network) != 0) return "";
+  return fmt::format("{}/{}", boot, network.st_ino);
 }
 
 }  // namespace
@@ -35,9 +46,9 @@ RbdKeeper::RbdKeeper(RbdImage& image, std::string name, RbdLocation location,
                         location_.space.empty() ? "" : "/", location_.image)),
       facts_(facts),
       identity_(fmt::format("rbd:{}:{}:{}", facts.cluster, facts.pool, facts.id)),
-      host_(own_host_name()) {
+      host_(own_host_name()),
+      boot_(own_boot_and_network()) {
   if (!location_.snapshot.empty()) identity_ += fmt::format("@{}", facts.snapshot);
-  std::ifstream("/proc/sys/kernel/random/boot_id") >> boot_;
 }
 
 std::string RbdKeeper::process_name(uint64_t client) const {
@@ -72,16 +83,32 @@ Status RbdKeeper::check_note(const std::optional<ImageNote>& note,
                       note->tenancy.cache, note->host, name_)};
 }
 
+Result<bool> RbdKeeper::is_watching(uint64_t client) {
+  Result<std::vector<uint64_t>> clients = image_.watchers();
+  if (!clients.ok()) return clients.status();
+  return std::ranges::count(*clients, client) > 0;
+}
+
+Result<std::optional<uint64_t>> RbdKeeper::find_bystander(uint64_t holder) {
+  Result<std::vector<uint64_t>> clients = image_.watchers();
+  if (!clients.ok()) return clients.status();
+  for (const uint64_t client : *clients) {
+    if (client != holder && client != facts_.client) return std::optional(client);
+  }
+  return std::optional<uint64_t>();
+}
+
 Status RbdKeeper::check_holder(const Left& left, const OpenOptions& options) {
   if (!left.holder) return {};
   const bool is_tenure = left.is_held_by_writer();
   const ImageNote note = left.note.value_or(ImageNote());
   const bool is_same_cache = options.cache != 0 && note.tenancy.cache == options.cache;
   // The cluster takes half a minute to miss a client, but this host knows its processes at once.
-  const bool is_of_this_boot = is_tenure && note.host == host_ && note.boot == boot_;
+  const bool is_of_this_boot =
+      is_tenure && note.host == host_ && !boot_.empty() && note.boot == boot_;
   Result<bool> is_alive = is_of_this_boot
                               ? Result<bool>(OwnerLock::is_taken(process_name(note.client)))
-                              : image_.is_watching(left.holder->client);
+                              : is_watching(left.holder->client);
   if (!is_alive.ok()) return is_alive.status();
   const std::string holder =
       is_tenure ? fmt::format("cache {:016x} on host {}", note.tenancy.cache, note.host)
@@ -135,54 +162,74 @@ Status RbdKeeper::take(const OpenOptions& options) {
 
   if (!process_.take_name(process_name(facts_.client)))
     return {EBUSY, name_ + " is in use: another process claims this connection's number"};
-  if (const std::optional<TenureRbdHolder> stale = left->holder) {
-    log_info("breaking the lock that client.{} left on {}", stale->client, name_);
-    if (Status status = image_.break_lock(*stale); !status.ok()) return status;
+  Status status = CallThread::without_cancelling([&] { return seize(*left, options); });
+  // Until the survey has ended, the note keeps what the next opening would need to repeat it.
+  if (status.ok() && note_.at_rest) {
+    Result<Custody::Others> others = judge(*note_.at_rest);
+    if (!others.ok()) return others.status();
+    note_.others = std::max(note_.others, *others);
+    note_.at_rest.reset();
+    status = image_.set_metadata(ImageNote::kKey, note_.encode());
   }
-  if (Status status = image_.lock(); !status.ok()) return status;
-  // Another host may have come and gone since the note was read.
-  Result<std::optional<ImageNote>> note = read_note(options.force);
-  if (!note.ok()) return note.status();
-  if (*note != left->note)
-    return {EBUSY, name_ + " is in use: another Tenure has just opened it; try again"};
-
-  const ImageNote last = left->note.value_or(ImageNote());
-  // Whoever else opens it may write without a word to the note's cache.
-  Result<Custody::Others> others = options.cache != 0 && last.tenancy.cache == options.cache
-                                       ? judge(*left)
-                                       : Custody::Others::kMayHaveWritten;
-  if (!others.ok()) return others.status();
-  if (last.tenancy.may_be_dirty && last.tenancy.cache != options.cache) {
-    log_warning("{} is taken from cache {:016x} on host {}, which may hold dirty data of it", name_,
-                last.tenancy.cache, last.host);
-  }
-  note_ = {.image = identity_,
-           .tenancy = last.tenancy,
-           .others = std::max(last.others, *others),
-           .host = host_,
-           .boot = boot_,
-           .client = facts_.client};
-  Status status = image_.set_metadata(ImageNote::kKey, note_.encode());
   has_lock_ = status.ok();
   return status;
 }
 
-Result<Custody::Others> RbdKeeper::judge(const Left& left) {
-  using Others = Custody::Others;
-  if (left.is_held_by_writer()) return Others::kNone;
-  const std::optional<ImageNote::AtRest> rest = left.note.value_or(ImageNote()).at_rest;
-  if (!rest) {
-    log_warning("the lock of {} was taken from this cache, so another client may have written it",
-                name_);
-    return Others::kMayHaveWritten;
+Status RbdKeeper::seize(const Left& left, const OpenOptions& options) {
+  const ImageNote last = left.note.value_or(ImageNote());
+  const bool is_own = options.cache != 0 && last.tenancy.cache == options.cache;
+  const bool goes_by_lock = is_own && !last.at_rest && left.is_held_by_writer();
+  // A client that waits for the lock can take it once it is broken, write, and hand it on.
+  Result<std::optional<uint64_t>> bystander = std::optional<uint64_t>();
+  if (goes_by_lock) bystander = find_bystander(last.client);
+  if (!bystander.ok()) return bystander.status();
+  if (*bystander && last.tenancy.may_be_dirty && !options.force) {
+    return {EBUSY, fmt::format("{} is in use: client.{} has it open, and could write it while this "
+                               "cache takes its lock back; stop that first, see `rbd status {}`. "
+                               "If it has just died, try again in 30 s",
+                               name_, **bystander, spec_)};
   }
-  if (rest->digest) {
+  if (left.holder) {
+    log_info("breaking the lock that client.{} left on {}", left.holder->client, name_);
+    if (Status status = image_.break_lock(*left.holder); !status.ok()) return status;
+  }
+  if (Status status = image_.lock(); !status.ok()) return status;
+  if (goes_by_lock && !*bystander) bystander = find_bystander(last.client);
+  // Another host may have come and gone since the note was read.
+  Result<std::optional<ImageNote>> note = read_note(options.force);
+  if (!note.ok()) return note.status();
+  if (*note != left.note)
+    return {EBUSY, name_ + " is in use: another Tenure has just opened it; try again"};
+
+  const bool is_untouched = goes_by_lock && bystander.ok() && !*bystander;
+  note_ = {.image = identity_,
+           .tenancy = last.tenancy,
+           .host = host_,
+           .boot = boot_,
+           .client = facts_.client};
+  // Whoever else opens it may write without a word to the note's cache.
+  if (is_own && (last.at_rest || is_untouched)) {
+    note_.others = last.others;
+    note_.at_rest = last.at_rest;
+  } else if (is_own) {
+    log_warning("another client {} the lock of {}, and may have written it",
+                goes_by_lock ? "could have had" : "has taken", name_);
+  } else if (last.tenancy.may_be_dirty) {
+    log_warning("{} is taken from cache {:016x} on host {}, which may hold dirty data of it", name_,
+                last.tenancy.cache, last.host);
+  }
+  return image_.set_metadata(ImageNote::kKey, note_.encode());
+}
+
+Result<Custody::Others> RbdKeeper::judge(const ImageNote::AtRest& rest) {
+  using Others = Custody::Others;
+  if (rest.digest) {
     Result<std::optional<uint64_t>> digest = image_.digest();
     if (!digest.ok()) return digest.status();
     digest_at_opening_ = *digest;
-    if (*digest) return *digest == rest->digest ? Others::kNone : Others::kMayHaveWritten;
+    if (*digest) return *digest == rest.digest ? Others::kNone : Others::kMayHaveWritten;
   }
-  if (facts_.modified != rest->modified) return Others::kMayHaveWritten;
+  if (facts_.modified != rest.modified) return Others::kMayHaveWritten;
   log_warning("{} has too many objects to survey, so only samples show whether it was changed",
               name_);
   return Others::kUnknown;
@@ -211,10 +258,10 @@ Status RbdKeeper::write_note(const std::optional<ImageNote>& note) {
   return image_.set_metadata(ImageNote::kKey, note ? std::optional(note->encode()) : std::nullopt);
 }
 
-Status RbdKeeper::record(const Custody::Tenancy& tenancy) {
+Status RbdKeeper::record(const Custody::Tenancy& tenancy, bool has_acted) {
   ImageNote next = note_;
   next.tenancy = tenancy;
-  if (!is_damaged_) next.others = Custody::Others::kNone;
+  if (has_acted && !is_damaged_) next.others = Custody::Others::kNone;
   Status status = write_note(next);
   if (status.ok()) note_ = next;
   return status;

@@ -31,7 +31,7 @@ class RbdKeeper {
   Status take(const OpenOptions& options);
   /// Why the image is no longer this process's alone. Nothing if it is, or if that is not known.
   [[nodiscard]] std::optional<std::string> find_loss();
-  Status record(const Custody::Tenancy& tenancy);
+  Status record(const Custody::Tenancy& tenancy, bool has_acted);
   /// Notes that the contents have changed behind the cache.
   Status record_damage();
   /// Leaves the note for the next opening. Closing the image then gives the lock up.
@@ -53,7 +53,12 @@ class RbdKeeper {
   [[nodiscard]] Status check_note(const std::optional<ImageNote>& note,
                                   const OpenOptions& options) const;
   Status check_holder(const Left& left, const OpenOptions& options);
-  Result<Custody::Others> judge(const Left& left);
+  Result<bool> is_watching(uint64_t client);
+  /// A client that has the image open, other than this one and `holder`.
+  Result<std::optional<uint64_t>> find_bystander(uint64_t holder);
+  /// Breaks a stale lock, takes the lock, and puts this client into the note.
+  Status seize(const Left& left, const OpenOptions& options);
+  Result<Custody::Others> judge(const ImageNote::AtRest& rest);
   Status write_note(const std::optional<ImageNote>& note);
   [[nodiscard]] std::string process_name(uint64_t client) const;
 
@@ -64,7 +69,7 @@ class RbdKeeper {
   TenureRbdFacts facts_;
   std::string identity_;
   std::string host_;
-  std::string boot_;
+  std::string boot_;   // As far as `process_` can be seen. Empty if that is not known.
   OwnerLock process_;  // Shows this host that the note's writer is alive.
   ImageNote note_;
   std::optional<uint64_t> digest_at_opening_;

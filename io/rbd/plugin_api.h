@@ -9,7 +9,7 @@
 extern "C" {
 
 /// Raise it with any change to this file.
-inline constexpr uint32_t kTenureRbdVersion = 1;
+inline constexpr uint32_t kTenureRbdVersion = 2;
 
 struct TenureRbdImage;
 
@@ -76,8 +76,9 @@ struct TenureRbdApi {
 
   /// Asks the cluster. -ENOENT if nobody holds the lock.
   int (*find_holder)(TenureRbdImage* image, TenureRbdHolder* holder);
-  /// Gives 1 if the client has the image open, or had in the last 30 s.
-  int (*is_watching)(TenureRbdImage* image, uint64_t client);
+  /// Calls `found` for each client that has the image open for writing, or had in the last 30 s.
+  int (*list_watchers)(TenureRbdImage* image, void (*found)(void* context, uint64_t client),
+                       void* context);
   /// Also has the cluster blocklist the holder.
   int (*break_lock)(TenureRbdImage* image, const TenureRbdHolder* holder);
   /// The lock is then not handed to those who ask for it.

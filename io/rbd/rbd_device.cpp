@@ -61,7 +61,10 @@ RbdDevice::RbdDevice(EventLoop& loop, const std::string& location, const OpenOpt
   }
 }
 
-RbdDevice::~RbdDevice() { session_->close(); }
+RbdDevice::~RbdDevice() {
+  session_->begin_closing();
+  if (!is_hung_up_) session_->wait_until_closed();
+}
 
 Task<Status> RbdDevice::read(Offset offset, std::span<std::byte> data) {
   using namespace std::chrono_literals;

@@ -18,7 +18,7 @@ class RbdDevice final : public Device {
  public:
   /// Blocks while it connects and takes the lock. Throws Failure.
   RbdDevice(EventLoop& loop, const std::string& location, const OpenOptions& options);
-  /// Blocks while it gives the image back.
+  /// Blocks while it gives the image back, but not after hang_up().
   ~RbdDevice() override;
 
   [[nodiscard]] const DeviceInfo& info() const override { return info_; }
@@ -29,6 +29,8 @@ class RbdDevice final : public Device {
   Task<Status> write_zeroes(Extent extent, bool may_unmap) override;
   Task<Result<std::vector<Allocation>>> allocation(Extent extent) override;
   Result<Bytes> remeasure() override;
+  /// It can end no request. Custody::wait_until_closed() then waits in place of the destructor.
+  void hang_up() override { is_hung_up_ = true; }
 
  private:
   Task<Status> perform(const char* verb, TenureRbdKind kind, Extent extent, std::byte* data);
@@ -36,6 +38,7 @@ class RbdDevice final : public Device {
   EventLoop& loop_;
   std::shared_ptr<RbdSession> session_;
   DeviceInfo info_;
+  bool is_hung_up_ = false;
 };
 
 }  // namespace tenure

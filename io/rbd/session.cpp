@@ -21,6 +21,13 @@ constexpr Duration kPatienceWhileOpen = std::chrono::seconds(10);
 constexpr Duration kLockCheckPeriod = std::chrono::seconds(1);
 constexpr Bytes kLargestMapping = 16_GiB;
 
+// A new epoch is more than that: it is what tells this copy of the cache from older ones.
+bool differs_only_in_pages(const Custody::Tenancy& a, const Custody::Tenancy& b) {
+  const auto same_epoch = [](const auto& x, const auto& y) { return x.first == y.first; };
+  return a.cache == b.cache && a.may_be_dirty == b.may_be_dirty &&
+         std::ranges::equal(a.reached, b.reached, same_epoch);
+}
+
 /// Openings that were given up, and whose threads still wait. A daemon tries again and again.
 class LateOpenings {
  public:
@@ -92,13 +99,28 @@ Status RbdSession::connect(const RbdLocation& location, const OpenOptions& optio
   return status;
 }
 
-void RbdSession::close() {
-  const Status status = thread_->run([self = shared_from_this()] { return self->disconnect(); },
-                                     kPatienceWhileOpen, CallThread::IfLate::kFinish);
+void RbdSession::begin_closing() {
+  const auto leave = [self = shared_from_this()] {
+    const Status status = self->disconnect();
+    if (!status.ok() && self->was_written_)
+      log_warning("{} was not closed in order: {}", self->name_, status.message());
+    return Status();
+  };
+  static_cast<void>(thread_->run(leave, Duration(0), CallThread::IfLate::kFinish));
   thread_->finish();
-  if (status.ok()) return;
   RbdImage::guard_exit();
-  if (was_written_) log_warning("{} was not closed in order: {}", name_, status.message());
+}
+
+void RbdSession::wait_until_closed() {
+  if (thread_->wait_for_end(kPatienceWhileOpen)) return;
+  RbdImage::guard_exit();
+  if (was_written_ && !is_closing_late_.exchange(true))
+    log_warning("{} was not closed in order: the cluster does not answer", name_);
+}
+
+void RbdSession::close() {
+  begin_closing();
+  wait_until_closed();
 }
 
 Status RbdSession::disconnect() {
@@ -146,19 +168,22 @@ Custody::Findings RbdSession::findings() const {
   return findings_;
 }
 
-Status RbdSession::record(const Tenancy& tenancy) {
+Status RbdSession::record(const Tenancy& tenancy, bool has_acted) {
   const std::lock_guard turn(recording_);
-  if (!is_writable_ || recorded_ == tenancy) return {};
-  const bool is_minor = recorded_ && recorded_->cache == tenancy.cache &&
-                        recorded_->may_be_dirty == tenancy.may_be_dirty;
-  const auto write = [self = shared_from_this(), tenancy] {
-    return self->keeper_ ? self->keeper_->record(tenancy) : Status(ENODEV, "it is closed");
+  const bool is_known = recorded_ && has_acted == has_acted_;
+  if (!is_writable_ || (is_known && recorded_ == tenancy)) return {};
+  const bool is_minor = is_known && differs_only_in_pages(*recorded_, tenancy);
+  const auto write = [self = shared_from_this(), tenancy, has_acted] {
+    return self->keeper_ ? self->keeper_->record(tenancy, has_acted)
+                         : Status(ENODEV, "it is closed");
   };
   Status status = thread_->run(write, kPatienceWhileOpen);
   if (status.ok()) {
     recorded_ = tenancy;
+    has_acted_ = has_acted;
     const std::lock_guard lock(findings_mutex_);
-    findings_ = {tenancy, is_lost() ? Others::kMayHaveWritten : Others::kNone};
+    findings_.last = tenancy;
+    if (has_acted) findings_.others = is_lost() ? Others::kMayHaveWritten : Others::kNone;
   }
   if (status.ok() || is_minor) return {};
   recorded_.reset();

@@ -23,12 +23,14 @@ class RbdSession final : public Custody, public std::enable_shared_from_this<Rbd
   /// Throws Failure, which starts with "cannot connect" if the cluster does not answer.
   static std::shared_ptr<RbdSession> open(const std::string& name, const OpenOptions& options);
   explicit RbdSession(std::string name) : name_(std::move(name)) {}
-  /// It must be called, with no request under way.
+  /// One of the two must be called, with no request under way. The first does not wait.
+  void begin_closing();
   void close();
+  void wait_until_closed() override;
 
   [[nodiscard]] const std::string& identity() const { return identity_; }
   [[nodiscard]] Findings findings() const override;
-  Status record(const Tenancy& tenancy) override;
+  Status record(const Tenancy& tenancy, bool has_acted) override;
   [[nodiscard]] Bytes size() const override { return size_.load(); }
 
   /// For how long its own question to the cluster has been unanswered.
@@ -58,9 +60,11 @@ class RbdSession final : public Custody, public std::enable_shared_from_this<Rbd
   bool is_writable_ = false;
   std::atomic<Bytes> size_;
   std::atomic<bool> was_written_ = false;
+  std::atomic<bool> is_closing_late_ = false;
 
   std::mutex recording_;
   std::optional<Tenancy> recorded_;  // Nothing while the note's cache and flag are uncertain.
+  bool has_acted_ = false;
   mutable std::mutex findings_mutex_;
   Findings findings_;
 };

@@ -4,9 +4,11 @@ A second host is another cache with another state directory."""
 
 import contextlib
 import json
+import os
 import pathlib
 import random
 import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -18,7 +20,7 @@ import rbd
 from cluster import POOL, Cluster
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1] / "e2e"))
-from support import BLOCK, KIB, MIB, PATIENCE, TENURE, WRITE_BACK, Case, noise, wait_until
+from support import BLOCK, KIB, MIB, PATIENCE, TENURE, WRITE_BACK, Case, Daemon, noise, wait_until
 
 SIZE = 64 * MIB
 # None of the blocks that Tenure samples at a start lies here, and no test caches it.
@@ -85,6 +87,28 @@ class ImageCase(Case):
         daemon = self.serve(self.cache, self.disk)
         daemon.connect().pwrite(data, MIB)
         daemon.stop()
+
+    def clone_host(self):
+        """Gives the arguments for a copy of the cache and its state directory."""
+        shutil.copy(self.cache, self.path("old"))
+        shutil.copytree(self.path("state"), self.path("old-state"))
+        return ("--cache", self.path("old"), "--state-dir", self.path("old-state"))
+
+    def serve_before_the_cluster(self, *arguments):
+        """Starts with the disks `file` and `image`, and only then lets it reach the cluster."""
+        conf = self.path("late.conf")
+        with socket.socket() as deaf:
+            deaf.bind(("127.0.0.1", 0))
+            conf.write_text(f"[global]\nmon_host = v2:127.0.0.1:{deaf.getsockname()[1]}\nlog_file =\n"
+                            f"keyring = {self.ceph.folder}/keyring\nmon_client_hunt_interval = 0.05\n")
+            daemon = Daemon(self, [*arguments, "--backing", f"file={self.path('disk')}", "--backing",
+                                   f"image={self.disk}:conf={conf}:client_mount_timeout=1"])
+            daemon.await_notice("READY=1")
+            shutil.copy(self.ceph.conf, self.path("next.conf"))
+            self.path("next.conf").rename(conf)
+            wait_until(lambda: "still waits" in daemon.log() or "volume image:" in daemon.log(),
+                       "the image arrives")
+        return daemon
 
     def assert_fenced(self, daemon, client, cause):
         wait_until(lambda: daemon.status()["state"] == "failed", "the daemon notices")
@@ -172,7 +196,8 @@ class Serving(ImageCase):
 
     def test_attach_mode_and_detach_keep_the_note_true(self):
         daemon = self.serve(self.cache, self.make_disk(), options=WRITE_BACK[2:])
-        daemon.ask("attach", f"image={self.disk}")
+        attached = self.tenure("attach", "--control", daemon.control, f"image={self.disk}")
+        self.assertIn(f'"image={self.disk}"', attached.stdout + attached.stderr)
         self.assertEqual(self.note()["dirty"], "no")
         daemon.ask("set", "--volume", "image", "--mode", "write-back")
         self.assertEqual(self.note()["dirty"], "maybe")
@@ -257,6 +282,36 @@ class Owners(ImageCase):
         self.assertEqual(daemon.hit_share(daemon.connect(), MIB, data + noise(4 * MIB, 8)[MIB:]), 1)
         daemon.ask("flush")
         self.assert_same(self.on_image(MIB, MIB), data)
+
+    def test_the_lock_is_not_taken_back_beside_another_client(self):
+        data = noise(MIB, 24)
+        daemon, _ = self.serve_dirty(data)
+        # A process in another network namespace could not see that this one is alive.
+        self.assertTrue(self.note()["boot"].endswith(f"/{os.stat('/proc/self/ns/net').st_ino}"))
+        stale = self.lockers()
+        daemon.kill()
+        with self.image():
+            self.assert_refused(["flush", *self.stopped], r"client\.\d+ has it open", "rbd status")
+            self.assertEqual(self.lockers(), stale)
+        self.tenure("flush", *self.stopped)
+        self.assert_same(self.on_image(MIB, MIB), data)
+
+    def test_a_start_that_is_killed_in_its_survey_loses_nothing(self):
+        def kill_in_survey():
+            daemon = Daemon(self, self.stopped)
+            wait_until(self.lockers, "it has the lock")
+            wait_until(lambda: self.lockers()[0][0] == "client." + self.note()["client"], "it says so")
+            daemon.kill()
+            self.assertIn("objects", self.note())
+
+        with self.image() as image:
+            image.resize(8192 * MIB)
+        self.leave_dirty(self.cache, self.disk, data=noise(BLOCK, 25))
+        kill_in_survey()
+        self.serve(self.cache, self.disk, options=WRITE_BACK).stop()
+        self.write_behind(UNSAMPLED, b"b" * 512)
+        kill_in_survey()
+        self.assert_refused(["flush", *self.stopped], CHANGED)
 
     def test_a_second_host_must_wait_for_the_dirty_data(self):
         data = noise(MIB, 10)
@@ -376,13 +431,78 @@ class WhileStopped(ImageCase):
 
     def test_a_host_that_was_set_back_starts_cold(self):
         self.warm_up(noise(BLOCK, 18))
-        shutil.copy(self.cache, self.path("old"))
-        shutil.copytree(self.path("state"), self.path("old-state"))
+        old = self.clone_host()
         daemon = self.serve(self.cache, self.disk)
         daemon.connect().pwrite(b"b" * BLOCK, UNSAMPLED)
         daemon.stop()
-        daemon = self.serve(self.path("old"), self.disk, options=("--state-dir", self.path("old-state")))
+        daemon = self.serve(old[1], self.disk, options=old[2:])
         self.assertIn(CHANGED, daemon.log())
+        daemon.stop()
+        self.assertIn(CHANGED, self.serve(self.cache, self.disk).log())
+
+    def test_an_older_copy_does_not_serve_what_the_newest_holds_dirty(self):
+        self.warm_up(noise(BLOCK, 26))
+        old = (*self.clone_host(), "--backing", self.disk)
+        self.leave_dirty(self.cache, self.disk, data=noise(BLOCK, 27))
+        self.assert_refused(["flush", *old], "older copy")
+        self.assertEqual(self.note()["dirty"], "maybe")
+        self.tenure("flush", "--force", *old)
+        self.assert_refused(["flush", *self.stopped], CHANGED)
+
+    def test_an_older_copy_from_before_the_image_does_not_take_it(self):
+        file = self.make_disk()
+        self.serve(self.cache, file).stop()
+        old = self.clone_host()
+        self.leave_dirty(self.cache, self.disk, file, data=noise(BLOCK, 28))
+        self.assert_refused(["flush", *old, "--backing", file, "--backing", self.disk], "older copy")
+        daemon = self.serve(old[1], file, options=old[2:])
+        self.assert_refused(["attach", "--control", daemon.control, self.disk], "older copy")
+        self.assertEqual(self.lockers(), [])
+
+    def test_an_older_copy_is_known_after_starts_without_the_image(self):
+        disks = (f"image={self.disk}", f"file={self.make_disk()}")
+        self.serve(self.cache, *disks).stop()
+        old = self.clone_host()
+        self.leave_dirty(self.cache, *disks, data=noise(BLOCK, 29))
+        self.assertIn("older copy", self.serve_before_the_cluster(*old).log())
+
+    def test_an_image_that_is_refused_on_arrival_stays_refused(self):
+        disks = (f"image={self.disk}", f"file={self.make_disk()}")
+        self.leave_dirty(self.cache, *disks, data=noise(BLOCK, 30), offset=UNSAMPLED)
+        self.write_behind(UNSAMPLED, b"b" * BLOCK)
+        daemon = self.serve_before_the_cluster("--cache", self.cache)
+        self.assertIn(CHANGED, daemon.log())
+        self.assert_refused(["attach", "--control", daemon.control, disks[0]], CHANGED)
+        daemon.stop()
+        self.assert_refused(["flush", "--cache", self.cache, "--backing", disks[0]], CHANGED)
+        self.assert_same(self.on_image(UNSAMPLED, BLOCK), b"b" * BLOCK)
+
+    def test_a_flush_without_one_ssd_keeps_the_evidence_for_it(self):
+        ssds = [self.make_disk("a"), self.make_disk("b")]
+        both = ("--cache", ssds[0], "--cache", ssds[1])
+        self.tenure("format", *both, "--container-size", "256KiB")
+        daemon = self.serve(ssds[0], self.disk, options=(*both[2:], *WRITE_BACK))
+        daemon.connect().pwrite(noise(BLOCK, 31), UNSAMPLED, nbd.CMD_FLAG_FUA)
+        (dirty,) = [pathlib.Path(ssd["path"]) for ssd in daemon.status()["ssds"] if ssd["dirty_bytes"]]
+        daemon.stop()
+        self.write_behind(UNSAMPLED, b"b" * BLOCK)
+        dirty.rename(self.path("away"))
+        self.tenure("flush", *both, "--backing", self.disk, status=1)
+        self.path("away").rename(dirty)
+        self.assert_refused(["flush", *both, "--backing", self.disk], CHANGED)
+        self.assert_same(self.on_image(UNSAMPLED, BLOCK), b"b" * BLOCK)
+
+    def test_a_late_ssd_stays_warm(self):
+        data = noise(MIB, 32)
+        self.warm_up(data)
+        self.cache.rename(self.path("away"))
+        daemon = Daemon(self, [*self.stopped, "--policy", "lru", "--ssd-wait", "1m"])
+        wait_until(lambda: "waiting 60 s" in daemon.log(), "it waits for the SSD")
+        self.path("away").rename(self.cache)
+        daemon.await_notice("READY=1")
+        client = daemon.connect()
+        self.assertEqual(daemon.hit_share(client, MIB, data), 1)
+        client.pwrite(data, 0)
 
     def test_an_image_too_large_to_survey_says_so(self):
         with self.image() as image:

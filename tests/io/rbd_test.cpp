@@ -80,5 +80,30 @@ TEST(CallThread, CancelsWhatItsCallersGaveUp) {
   EXPECT_EQ(*steps, "cd");
 }
 
+TEST(CallThread, EndsStepsThatBelongTogetherAndCanBeWaitedFor) {
+  using namespace std::chrono_literals;
+  CallThread thread([] {}, 1h);
+  std::promise<void> begun;
+  std::promise<void> answer;
+  std::string steps;
+  const auto job = [&] {
+    Status status = CallThread::without_cancelling([&] {
+      begun.set_value();
+      answer.get_future().wait();
+      if (CallThread::report_progress()) steps += 'a';
+      return Status();
+    });
+    if (CallThread::report_progress()) steps += 'b';
+    return status;
+  };
+  EXPECT_EQ(thread.run(job, 500ms).code(), ETIMEDOUT);
+  ASSERT_EQ(begun.get_future().wait_for(1min), std::future_status::ready);
+  thread.finish();
+  EXPECT_FALSE(thread.wait_for_end(20ms));
+  answer.set_value();
+  ASSERT_TRUE(thread.wait_for_end(1min));
+  EXPECT_EQ(steps, "a");
+}
+
 }  // namespace
 }  // namespace tenure
