@@ -214,6 +214,7 @@ Snapshot with_every_figure() {
   Snapshot day = one_day();
   day.cache.budget = {BudgetSpec::Kind::kDriveWritesPerDay, 1};
   day.preload.emplace();
+  day.tls_expiry = 2e9;
   day.cache.ssds = {{.name = "ssd"}};
   day.nvme = {
       {.model = "A \"quoted\" model", .write_granularity = 16_KiB},
