@@ -119,3 +119,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The SSD of {{ $labels.instance }} reports new media errors.
+
+      - alert: TenureCertificateExpiring
+        expr: tenure_nbd_tls_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The TLS certificate of {{ $labels.instance }} has under 14 days left; renew it and restart Tenure.

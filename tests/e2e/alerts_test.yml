@@ -208,3 +208,16 @@ tests:
           - exp_labels: {severity: warning, instance: odd}
             exp_annotations:
               summary: The SSD of odd gives a warning; see tenure status.
+
+  - name: a certificate is warned of two weeks before it expires
+    interval: 1m
+    input_series:
+      - {series: 'tenure_nbd_tls_certificate_expiry_timestamp_seconds{instance="a"}', values: '1200000x2'}
+      - {series: 'tenure_nbd_tls_certificate_expiry_timestamp_seconds{instance="b"}', values: '1220000x2'}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: TenureCertificateExpiring
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: The TLS certificate of a has under 14 days left; renew it and restart Tenure.

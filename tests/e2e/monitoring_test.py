@@ -33,9 +33,9 @@ class Monitoring(Case):
         address = daemon.status()["metrics"]
         exported = metric_names(daemon.metrics_text())
         client.pread(2 * MIB, 0)
-        # A file is no NVMe drive, and life is projected only after an hour. The guest test "smart"
-        # and tests/daemon cover those metrics.
-        absent = re.compile("tenure_nvme_|tenure_projected_life_").search
+        # A file is no NVMe drive, life is projected only after an hour, and there is no certificate.
+        # The guest test "smart" and tests/daemon cover those metrics.
+        absent = re.compile("tenure_nvme_|tenure_projected_life_|tenure_nbd_tls_certificate_").search
         self.assertEqual([name for name in metric_names(ALERTS) - exported if not absent(name)], [])
         self.assertEqual(dashboard.unanswered(address), list(filter(absent, dashboard.queries())))
 
