@@ -199,7 +199,8 @@ TEST(ConfigFile, UnreadableAndEndlessFilesAreRefused) {
 
 TEST(ConfigFile, TheExampleAndTheManualCoverEverySetting) {
   const std::string example = read_text_file(TENURE_SOURCE_DIR "/config/example.toml", 1_MiB);
-  const std::string manual = read_text_file(TENURE_SOURCE_DIR "/docs/reference/configuration.md", 1_MiB);
+  const std::string manual =
+      read_text_file(TENURE_SOURCE_DIR "/docs/reference/configuration.md", 1_MiB);
   std::string enabled;
   std::istringstream lines(example);
   for (std::string line; std::getline(lines, line);) {
