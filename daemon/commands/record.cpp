@@ -17,7 +17,7 @@
 namespace tenure {
 namespace {
 
-constexpr Duration kCollectEvery = std::chrono::milliseconds(50);
+constexpr Duration kCollectEvery = std::chrono::milliseconds(125);
 
 /// A trace that holds only whole rows, also after a failed write.
 class TraceFile {

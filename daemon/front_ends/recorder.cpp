@@ -1,5 +1,6 @@
 #include "daemon/front_ends/recorder.h"
 
+#include <fmt/compile.h>
 #include <fmt/format.h>
 
 #include <algorithm>
@@ -19,16 +20,20 @@ std::vector<TraceTap::Request> room_for_requests() {
 }  // namespace
 
 std::string TraceBatch::rows() {
-  std::ranges::stable_sort(requests, {}, &TraceTap::Request::time);
+  constexpr size_t kUsualRow = 48;
+  if (!std::ranges::is_sorted(requests, {}, &TraceTap::Request::time))
+    std::ranges::stable_sort(requests, {}, &TraceTap::Request::time);
   fmt::memory_buffer text;
+  text.reserve(requests.size() * kUsualRow);
   for (const TraceTap::Request& request : requests) {
     // Traces have no word for zeroing, which a cache treats as it does a discard.
     const RequestKind kind =
         request.kind == RequestKind::kWriteZeroes ? RequestKind::kDiscard : request.kind;
     const Extent extent = kind == RequestKind::kFlush ? Extent() : request.extent;
     const std::string& name = names.try_emplace(request.volume, "detached").first->second;
-    fmt::format_to(std::back_inserter(text), "{},{},{},{},{}\n", (request.time - origin).count(),
-                   name, kRequestKindNames[raw(kind)], extent.offset.value, extent.length.count);
+    fmt::format_to(fmt::appender(text), FMT_COMPILE("{},{},{},{},{}\n"),
+                   (request.time - origin).count(), name, kRequestKindNames[raw(kind)],
+                   extent.offset.value, extent.length.count);
   }
   return fmt::to_string(text);
 }
