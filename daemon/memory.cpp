@@ -18,7 +18,7 @@ namespace tenure {
 namespace {
 
 /// Code, libraries, thread stacks and the buffers of one NBD connection.
-constexpr Bytes kProcessMemory = 24_MiB;
+constexpr Bytes kProcessMemory = 30_MiB;
 /// The ring, stack and coroutine frames of each further thread.
 constexpr Bytes kThreadMemory = 1_MiB;
 
