@@ -366,7 +366,7 @@ INTRODUCTION = """# The papers' claims, measured
 `scripts/papers` writes this page; do not edit it. Every figure comes from a seeded simulation, so
 none depends on the machine. Our workloads are not the papers', and a claim that fails here may hold
 on theirs. A claim holds if we measure about what the paper says, or better;
-[the script](../../tests/papers/regenerate.py) has each threshold. [offline.md](../reference/offline.md) and
+`tests/papers/regenerate.py` has each threshold. [offline.md](../reference/offline.md) and
 [planning.md](../guides/planning.md) describe the models, and where they depart from the papers.
 """
 
