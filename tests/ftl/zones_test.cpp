@@ -113,6 +113,16 @@ TEST(Zones, DirtyDataThatAWornOneRefusesGoesToTheDisk) {
   EXPECT_FALSE(rig.stats().flash_failed);
 }
 
+void expect_laps_to_outlast_crashes(ZonedRig& rig, std::initializer_list<int> versions) {
+  for (const int version : versions) {
+    rig.lap(version);
+    EXPECT_FALSE(rig.stats().flash_failed);
+    ASSERT_OK(rig.crash_and_open());
+    EXPECT_EQ(rig.hits(0, 8), 8U);
+    EXPECT_EQ(rig.read(0, 8), all(8, version));
+  }
+}
+
 TEST(Zones, AnyZoneOfTheLogMayTurnReadOnlyUnderDirtyData) {
   for (uint64_t zone = 0; zone < ZonedRig(Mode::kWriteBack).layout.log_containers; ++zone) {
     SCOPED_TRACE(zone);
@@ -123,13 +133,7 @@ TEST(Zones, AnyZoneOfTheLogMayTurnReadOnlyUnderDirtyData) {
     rig.wear_out_log(zone * 16, Wear::kReadOnly);
     ASSERT_OK(rig.open());
     EXPECT_EQ(rig.read(0, 8), all(8, 1));
-    for (const int version : {2, 3}) {
-      rig.lap(version);
-      EXPECT_FALSE(rig.stats().flash_failed);
-      ASSERT_OK(rig.crash_and_open());
-      EXPECT_EQ(rig.hits(0, 8), 8U);
-      EXPECT_EQ(rig.read(0, 8), all(8, version));
-    }
+    ASSERT_NO_FATAL_FAILURE(expect_laps_to_outlast_crashes(rig, {2, 3}));
     EXPECT_EQ(rig.count(ContainerState::kRetired), 1U);
   }
 }
@@ -170,13 +174,7 @@ TEST(Zones, AnOfflineZoneOfTheLogThatHeldNothingLiveCostsOnlyItself) {
   ASSERT_OK(rig.loop.run(format_cache(rig.flash, rig.layout, CacheId{43})));
   ASSERT_OK(rig.open());
   rig.wear_out_log(48, Wear::kOffline);
-  for (const int version : {1, 2}) {
-    rig.lap(version);
-    EXPECT_FALSE(rig.stats().flash_failed);
-    ASSERT_OK(rig.crash_and_open());
-    EXPECT_EQ(rig.hits(0, 8), 8U);
-    EXPECT_EQ(rig.read(0, 8), all(8, version));
-  }
+  ASSERT_NO_FATAL_FAILURE(expect_laps_to_outlast_crashes(rig, {1, 2}));
   EXPECT_EQ(rig.count(ContainerState::kRetired), 2U);
 }
 
