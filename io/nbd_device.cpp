@@ -117,8 +117,12 @@ Task<Status> NbdDevice::perform(const char* verb, NbdOperation operation) {
 
 Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
   Instant deadline = Instant::max();
+  bool attempted = false;
   do {
-    if (!link_ && !hung_up_) co_await reconnect();
+    if (!link_) {
+      co_await reconnect();
+      attempted = true;
+    }
     if (hung_up_) break;
     if (const std::shared_ptr<NbdLink> link = link_) {
       const ExportSamples::Ticket ticket = samples_.begin(operation);
@@ -134,7 +138,7 @@ Task<int> NbdDevice::perform_with_retries(NbdOperation operation) {
     }
     // Late in an outage, a request gets one attempt and not a whole wait of its own.
     deadline = std::min(deadline, outage_start_ + reconnect_wait_);
-  } while (loop_.now() < deadline);
+  } while (!attempted || loop_.now() < deadline);
   co_return ENOTCONN;
 }
 
@@ -161,12 +165,21 @@ void NbdDevice::drop_link() {
 }
 
 Task<> NbdDevice::reconnect() {
-  if (reconnecting_) {
-    co_await attempt_ended_.wait();
-    co_return;
+  // An attempt that has begun may have met the server as it was before this request was made.
+  const uint64_t earlier = attempts_begun_;
+  while (!link_ && !hung_up_ && attempts_ended_ <= earlier) {
+    if (reconnecting_) {
+      co_await attempt_ended_.wait();
+    } else {
+      co_await attempt_to_reconnect();
+    }
   }
+}
+
+Task<> NbdDevice::attempt_to_reconnect() {
   reconnecting_ = true;
   co_await loop_.sleep_until(next_attempt_);
+  ++attempts_begun_;
   auto connect = [this] { return NbdLink::connect(loop_, info_.name, kConnectTimeout); };
   Result<std::shared_ptr<NbdLink>> link = co_await loop_.run_blocking(connect);
   Status status = link.status();
@@ -180,6 +193,7 @@ Task<> NbdDevice::reconnect() {
   }
   next_attempt_ = loop_.now() + kReconnectPause;
   reconnecting_ = false;
+  ++attempts_ended_;
   attempt_ended_.notify_all();
 }
 

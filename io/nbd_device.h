@@ -38,8 +38,9 @@ class NbdDevice final : public Device {
   /// Gives 0 or an errno value.
   Task<int> perform_with_retries(NbdOperation operation);
   void drop_link();
-  /// Makes one attempt, or waits for the one under way.
+  /// Returns with a link, or once an attempt that began after the call has failed.
   Task<> reconnect();
+  Task<> attempt_to_reconnect();
   /// Why a server with these traits cannot take over from the last, or nothing.
   [[nodiscard]] std::string objection_to(const NbdTraits& found) const;
   Task<Status> check_same_export(NbdLink& link);
@@ -56,6 +57,8 @@ class NbdDevice final : public Device {
   Instant outage_start_;
   Instant next_attempt_;
   std::string outage_reason_;
+  uint64_t attempts_begun_ = 0;
+  uint64_t attempts_ended_ = 0;
   bool reconnecting_ = false;
   bool hung_up_ = false;
   WaitQueue attempt_ended_;

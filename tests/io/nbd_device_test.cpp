@@ -157,6 +157,35 @@ TEST_P(Remote, AnOutageEndsInErrorsUntilTheSameExportReturns) {
   EXPECT_EQ(write_block(*device).message(), "");
 }
 
+TEST_P(Remote, ARequestThatMayNotWaitStillGetsOneAttempt) {
+  start_server();
+  const auto device = connect(0s);
+  kill_server();
+  start_server();
+  EXPECT_EQ(write_block(*device).message(), "");
+}
+
+TEST_P(Remote, ARequestDoesNotFailByAnAttemptThatBeganBeforeIt) {
+  start_server();
+  const auto device = connect(0s);
+  write_block(*device).or_throw();
+  loop->run(device->flush()).or_throw();
+  kill_server();
+  EXPECT_EQ(loop->run(device->flush()).code(), ENOTCONN);
+
+  std::filesystem::rename(path("disk"), path("kept"));
+  create_file(path("disk"), 8_MiB);
+  start_server("--filter=log --filter=delay", "delay-read=300ms logfile=" + path("log"));
+  TaskGroup earlier(*loop);
+  earlier.spawn(device->flush());
+  while (contents_of(path("log")).find(" Read ") == std::string::npos) {
+    loop->run(pause_for(*loop, 2ms));
+  }
+  std::filesystem::rename(path("kept"), path("disk"));
+  EXPECT_EQ(write_block(*device).message(), "");
+  static_cast<void>(loop->run(earlier.join()));  // It may fail: it met the wrong disk.
+}
+
 TEST_P(Remote, AnAbsentOrReadOnlyExportIsRefused) {
   EXPECT_THAT(failure_of([&] { connect(); }), HasSubstr("cannot connect to nbd+unix://"));
   start_server("--readonly");
