@@ -9,25 +9,26 @@
 namespace tenure {
 
 StallMonitor::StallMonitor(Loop& loop, StallWatch& watch, std::string name)
-    : name_(std::move(name)), task_(loop) {
-  task_.spawn(run(loop, watch));
+    : loop_(loop), watch_(watch), name_(std::move(name)), task_(loop) {
+  task_.spawn(run());
 }
 
-Task<> StallMonitor::run(Loop& loop, StallWatch& watch) {
+Task<> StallMonitor::run() {
   constexpr Duration kLongStall = std::chrono::seconds(30);
   Duration next_warning = TimedDevice::kLongWait;
+  Duration waited{0};
   for (;;) {
-    co_await loop.sleep(std::chrono::seconds(1));
-    const Duration before = std::exchange(stall_, watch.sample(loop.now()));
-    if (stall_ < before && before >= TimedDevice::kLongWait) {
+    co_await loop_.sleep(std::chrono::seconds(1));
+    const Duration before = std::exchange(waited, stall());
+    if (waited < before && before >= TimedDevice::kLongWait) {
       log_info("{} answers again", name_);
       next_warning = TimedDevice::kLongWait;
     }
-    if (stall_ >= next_warning) {
-      log_warning("requests have waited {:.0f} s for {} to answer", to_seconds(stall_), name_);
-      next_warning = stall_ + kLongStall;
+    if (waited >= next_warning) {
+      log_warning("requests have waited {:.0f} s for {} to answer", to_seconds(waited), name_);
+      next_warning = waited + kLongStall;
     }
-    if (stopping_ && stall_ >= kLongStall) {
+    if (stopping_ && waited >= kLongStall) {
       log_error("cannot stop cleanly without {}; the next start recovers as after a crash", name_);
       std::_Exit(EXIT_FAILURE);
     }
