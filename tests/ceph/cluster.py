@@ -41,7 +41,7 @@ paxos_min_wait = 0.01
 [mon]
 public_addr = v2:127.0.0.1:{port}
 mon_data = {folder}/mon
-mon_data_avail_crit = 0
+mon_data_avail_crit = -1
 mon_cluster_log_to_file = false
 log_file = {folder}/daemons.log
 
@@ -61,10 +61,13 @@ def free_port():
 
 
 class Cluster(contextlib.ExitStack):
-    """Runs within a `with`. Its pool is POOL, and `admin` is a connection with all rights."""
+    """Runs within a `with`. Its pool is POOL, and `admin` is a connection with all rights.
 
-    def __init__(self, size="4G", parent=None):
+    Unless it `syncs`, its daemons never wait for this machine's disk."""
+
+    def __init__(self, size="4G", parent=None, syncs=True):
         super().__init__()
+        self.wrapper = [] if syncs else ["eatmydata"]
         self.folder = Path(self.enter_context(
             tempfile.TemporaryDirectory(prefix="tenure-ceph-", dir=parent)))
         self.conf = self.folder / "ceph.conf"
@@ -88,7 +91,7 @@ class Cluster(contextlib.ExitStack):
         self.tool("ceph-authtool", keyring, "--create-keyring", "--gen-key", "-n", "mon.", *everything)
         self.tool("ceph-authtool", keyring, "--gen-key", "-n", "client.admin", *everything)
         (self.folder / "mon").mkdir()
-        self.tool("ceph-mon", "-i", "a", "--mkfs")
+        self.tool(*self.wrapper, "ceph-mon", "-i", "a", "--mkfs")
         self._spawn("mon", "a")
         self.admin = rados.Rados(conffile=str(self.conf), conf={
             "client_mount_timeout": str(PATIENCE), "rados_mon_op_timeout": str(PATIENCE),
@@ -102,7 +105,7 @@ class Cluster(contextlib.ExitStack):
         self.command("osd new", json.dumps({"cephx_secret": secret}).encode(), uuid=identity)
         self.tool("ceph-authtool", self.folder / "keyring", "-n", "osd.0", "--add-key", secret)
         (self.folder / "osd").mkdir()
-        self.tool("ceph-osd", "-i", 0, "--mkfs", "--osd-uuid", identity)
+        self.tool(*self.wrapper, "ceph-osd", "-i", 0, "--mkfs", "--osd-uuid", identity)
         self.start_osd()
         self.command("osd pool create", pool=POOL, pg_num=8)
         self.admin.wait_for_latest_osdmap()
@@ -112,8 +115,8 @@ class Cluster(contextlib.ExitStack):
     def _spawn(self, kind, name):
         # setpriv has the daemon die with this process, however that ends.
         self.daemons[kind] = subprocess.Popen(
-            ["setpriv", "--pdeathsig", "KILL", f"ceph-{kind}", "-f", "-i", name], env=self.env,
-            stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            ["setpriv", "--pdeathsig", "KILL", *self.wrapper, f"ceph-{kind}", "-f", "-i", name],
+            env=self.env, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
     def tool(self, *command):
         done = subprocess.run(list(map(str, command)), env=self.env, capture_output=True, text=True,
@@ -147,6 +150,7 @@ class Cluster(contextlib.ExitStack):
     @contextlib.contextmanager
     def frozen(self, kind):
         self.daemons[kind].send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, self.daemons[kind].pid, os.WSTOPPED)
         try:
             yield
         finally:

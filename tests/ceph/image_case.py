@@ -2,6 +2,7 @@
 
 import atexit
 import pathlib
+import re
 import shutil
 import socket
 import sys
@@ -27,7 +28,7 @@ class ImageCase(Case):
     @classmethod
     def setUpClass(cls):
         if ImageCase.ceph is None:
-            ImageCase.ceph = Cluster()
+            ImageCase.ceph = Cluster(syncs=False)
             atexit.register(ImageCase.ceph.close)
 
     def setUp(self):
@@ -105,7 +106,7 @@ class ImageCase(Case):
     def assert_fenced(self, daemon, client, cause):
         wait_until(lambda: daemon.status()["state"] == "failed", "the daemon notices")
         self.assertRegex(daemon.status()["volumes"][0]["problems"][0], cause)
-        self.assertRegex(daemon.log(), cause)
+        wait_until(lambda: re.search(cause, daemon.log()), "it logs the cause")
         volume = daemon.status()["volumes"][0]["name"]
         self.assertEqual(daemon.metrics()[f'tenure_volume_disk_lost{{volume="{volume}"}}'], 1)
         self.assertRaises(nbd.Error, client.pwrite, bytes(BLOCK), 0)

@@ -45,7 +45,10 @@ class Owners(ImageCase):
 
     def test_a_start_that_is_killed_in_its_survey_loses_nothing(self):
         def kill_in_survey():
-            daemon = Daemon(self, self.stopped)
+            # librados draws the survey out, so that the kill cannot miss it.
+            slow = (":objecter_inflight_ops=1:ms_inject_delay_type=osd"
+                    ":ms_inject_delay_probability=1:ms_inject_delay_max=0.01")
+            daemon = Daemon(self, ["--cache", self.cache, "--backing", self.disk + slow])
             wait_until(self.lockers, "it has the lock")
             wait_until(lambda: self.lockers()[0][0] == "client." + self.note()["client"], "it says so")
             daemon.kill()

@@ -24,16 +24,13 @@ def queries():
     return [target["expr"] for panel in dashboard["panels"] for target in panel["targets"]]
 
 
-def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
-
-
 @contextlib.contextmanager
 def prometheus(target):
     """Yields a function that answers a query, once the target has been scraped three times."""
-    address = free_address()
+    holder = socket.socket()  # It keeps the port from other tests, but lets Prometheus listen.
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    address = f"127.0.0.1:{holder.getsockname()[1]}"
 
     def ask(query):
         url = f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': query})}"
@@ -45,7 +42,7 @@ def prometheus(target):
             return ask("sum_over_time(up[10m]) >= 3")
         return False
 
-    with tempfile.TemporaryDirectory() as folder:
+    with holder, tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "prometheus.yml")
         config.write_text(json.dumps({
             "global": {"scrape_interval": "2s"},

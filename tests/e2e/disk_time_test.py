@@ -88,8 +88,9 @@ class DiskTime(Case):
 
     def test_each_volume_learns_its_own_disk_through_a_queue(self):
         seeking = self.nbdkit("-t", "1", "--filter=delay", "null", "1G", "rdelay=20ms")
-        # 2 MB/s. The filter starts with two seconds' worth in hand.
-        by_the_byte = self.nbdkit("-t", "1", "--filter=rate", "null", "1G", "rate=16000000")
+        # 2 MB/s. By default the filter would give two seconds' worth free after each pause.
+        by_the_byte = self.nbdkit("-t", "1", "--filter=rate", "null", "1G", "rate=16000000",
+                                  "burstiness=0.05")
         daemon = self.serve(self.make_cache(), f"seeking={seeking}", f"bytes={by_the_byte}",
                             options=["--mode", "pass-through"])
         self.assertEqual(daemon.status()["volumes"][0]["disk_cost"]["source"], "assumed")

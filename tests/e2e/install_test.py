@@ -25,9 +25,9 @@ def assert_serves_a_disk(test, tenure):
     script = """
         head -c 8M /dev/urandom >disk
         "$0" format --cache ssd --size 64MiB
-        "$0" serve --cache ssd --backing disk --nbd unix:nbd --state-dir state &
+        "$0" serve --cache ssd --backing disk --nbd unix:nbd --state-dir state 2>log &
         trap 'kill $!; wait' EXIT
-        until [ -S nbd ]; do kill -0 $!; sleep 0.1; done
+        until grep -qs '] ready' log; do kill -0 $!; sleep 0.1; done
         nbdcopy 'nbd+unix:///?socket=nbd' copy"""
     output("bash", "-ec", script, tenure, cwd=folder)
     test.assertEqual((folder / "copy").read_bytes(), (folder / "disk").read_bytes())

@@ -179,9 +179,12 @@ class Reconnection(Backed):
         self.assertEqual([each["fua"] for each in self.sent("Write")], [1])
 
     def test_unflushed_writes_count_as_lost_even_if_the_server_returns_without_flush(self):
-        self.start(self.arguments())
+        gate = self.path("gate")  # It holds up a flush that the daemon may make by itself.
+        self.start(self.scripted(flush=f"while [ -e {gate} ]; do sleep 0.1; done"))
+        gate.touch()
         self.client.pwrite(noise(BLOCK, 2), 0)
         self.restart(self.scripted(can_flush="exit 3", can_fua="echo native"))
+        gate.unlink()
         self.client.pread(BLOCK, MIB)
         self.assertRaises(nbd.Error, self.client.flush)
 

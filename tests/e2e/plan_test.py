@@ -86,8 +86,9 @@ class Preloading(Case):
         return daemon.hit_share(client, extent * MIB, self.contents[extent * MIB:][:MIB])
 
     def scan(self, client):
+        """Prefetches, which wait for a slow SSD, where a read would go uncached."""
         for offset in range(16 * MIB, 64 * MIB, MIB // 8):
-            client.pread(MIB // 8, offset)
+            client.cache(MIB // 8, offset)
 
     def test_a_plan_from_traces_is_loaded_and_outlasts_a_scan(self):
         for node, hot in (("east", 3), ("west", 9)):

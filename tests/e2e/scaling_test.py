@@ -126,8 +126,9 @@ class Mirror(Pair):
         client.pwrite(DATA[::-1], 0)
         client.flush()
         failing.fail()
-        client.pwrite(DATA, 0)
-        client.flush()
+        for at in range(0, len(DATA), MIB):  # More at once could go past a slow SSD to the disk.
+            client.pwrite(DATA[at:at + MIB], at)
+            client.flush()
         self.assertEqual(self.states(daemon), ["in_service", "failed"])
         self.assertEqual(daemon.status()["state"], "degraded")
         daemon.kill()

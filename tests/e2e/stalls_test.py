@@ -14,6 +14,7 @@ FOR_EVER = ("--disk-timeout", "0")
 
 def hang(disk):
     disk.process.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, disk.process.pid, os.WSTOPPED)
 
 
 def resume(disk):
@@ -39,7 +40,7 @@ class Stalls(Case):
         return process
 
     def test_a_request_times_out_and_the_volume_recovers(self):
-        daemon = self.serve_two("--disk-timeout", "2s")
+        daemon = self.serve_two("--disk-timeout", "8s")  # A real fsync must fit in it too.
         self.assertEqual((states(daemon), daemon.status()["problems"]), (["healthy"] * 3, []))
         client = daemon.connect("a")
         hang(self.remote)

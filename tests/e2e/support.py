@@ -110,6 +110,9 @@ class Daemon:
         return client
 
     def ask(self, command, *arguments, status=0):
+        # Unread notices would fill the socket's short queue, and the daemon would wait for room.
+        while select.select([self.notices], [], [], 0)[0]:
+            self.notices.recv(4096)
         return self.case.tenure_json(command, "--control", self.control, *arguments, status=status)
 
     def status(self):

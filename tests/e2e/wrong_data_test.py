@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import time
 import unittest
 
 import nbd
@@ -29,9 +30,17 @@ class OlderCopies(Site):
     def test_a_snapshot_from_just_before_the_last_flush(self):
         daemon = self.serve(self.cache, self.disk, options=WRITE_BACK)
         client = daemon.connect()
-        client.pwrite(OLD, AT, nbd.CMD_FLAG_FUA)
+        [record] = self.path("state").glob("disk-*")
+
+        def write(data):
+            before, start = record.read_bytes(), time.monotonic()
+            client.pwrite(data, AT, nbd.CMD_FLAG_FUA)
+            if time.monotonic() - start >= 0.25:  # The longest that a reply waits for the note.
+                wait_until(lambda: record.read_bytes() != before, "the progress is noted")
+
+        write(OLD)
         snapshot = ["--cache", shutil.copy(self.cache, self.path("snap")), "--backing", self.disk]
-        client.pwrite(NEW, AT, nbd.CMD_FLAG_FUA)
+        write(NEW)
         daemon.kill()
         for command in ("serve", "flush", "detach"):
             self.assert_refused([command, *snapshot], "older copy", "can overwrite newer data")
