@@ -115,6 +115,22 @@ Task<Status> format_slices(Loop& loop, Device& ssd, size_t seat, const CachePlan
   co_return Status();
 }
 
+/// Each shard needs one of its first two zones, for its superblock or the page that stands in.
+Task<Status> check_first_zones(Device& ssd, size_t seat, const CachePlan& plan) {
+  if (!ssd.info().zones) co_return Status();
+  for (size_t shard = 0; shard < plan.shards(); ++shard) {
+    if (plan.member_of(shard) != seat / plan.copies()) continue;
+    const Offset start = plan.slice_of(shard).offset;
+    const Status first = co_await ssd.check_zone(start);
+    const Status second = co_await ssd.check_zone(start + ssd.info().zones->size);
+    if (first.code() != kWornZone || second.code() != kWornZone) continue;
+    co_return Status(kWornZone, second.message() +
+                                    ", and so is the one before it: map the other zones with "
+                                    "dm-linear, and format that");
+  }
+  co_return Status();
+}
+
 Status check_mirror_leg(const DeviceInfo& ssd, const FormatRequest& request, Bytes needed) {
   if (request.container_size)
     return {EINVAL, "both SSDs of a mirror have the same containers: leave out --container-size"};
@@ -127,6 +143,7 @@ Status check_mirror_leg(const DeviceInfo& ssd, const FormatRequest& request, Byt
 }  // namespace
 
 Task<Status> format_cache(Loop& loop, std::vector<Device*> ssds, CachePlan plan, CacheId id) {
+  for (size_t i = 0; i < ssds.size(); ++i) TENURE_CO_TRY(check_first_zones(*ssds[i], i, plan));
   for (Device* ssd : ssds) TENURE_CO_TRY(erase_superblock(*ssd));
   for (size_t i = 0; i < ssds.size(); ++i)
     TENURE_CO_TRY(format_slices(loop, *ssds[i], i, plan, id, 1));
@@ -158,6 +175,7 @@ Result<Replacement> Replacement::plan(CacheMembers now, std::optional<size_t> se
 
 // A mirror's copy of generation 0 is stale.
 Task<Status> Replacement::format(Loop& loop) {
+  TENURE_CO_TRY(check_first_zones(*ssd().device, seat, members.plan));
   TENURE_CO_TRY(refuse_remains_of(members.id, *ssd().device));
   TENURE_CO_TRY(erase_superblock(*ssd().device));
   co_return co_await format_slices(loop, *ssd().device, seat, members.plan, members.id, 0);

@@ -145,12 +145,7 @@ Task<Status> write_first_log_page(Device& flash, const Superblock& superblock, b
   encode_log_page(page_at(buffer.span(), 0), header, records.payload());
   const Offset offset = superblock.layout.page_offset(0);
   const Status status = co_await flash.write(offset, buffer.span());
-  if (status.code() != kWornZone) co_return status;
-  if (stands_alone) {
-    co_return Status(kWornZone, status.message() +
-                                    ", and so is the one before it: map the other zones with "
-                                    "dm-linear, and format that");
-  }
+  if (status.code() != kWornZone || stands_alone) co_return status;
   StandInZones zones(flash, superblock.id, superblock.layout);
   uint32_t left = superblock.layout.data_containers;
   zones.donor = [&left] { return next_of_empty_cache(left); };

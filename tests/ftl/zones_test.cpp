@@ -1,6 +1,7 @@
 #include <cstring>
 
 #include "ftl/format/superblock.h"
+#include "ftl/members.h"
 #include "tests/ftl/rig.h"
 
 namespace tenure::testing {
@@ -214,6 +215,20 @@ TEST(Zones, DirtyDataGoesToTheDiskIfTheEndOfTheLogGoesOfflineUnderIt) {
   rig.lap(2);
   ASSERT_OK(rig.crash_and_open());
   EXPECT_EQ(rig.hits(0, 8), 8U);
+}
+
+TEST(Zones, FormatRefusesADriveWithoutItsFirstTwoBeforeItErasesAny) {
+  ZonedRig rig(Mode::kWriteThrough);
+  ASSERT_OK(rig.open());
+  rig.churn(1);
+  ASSERT_OK(rig.stop());
+  rig.flash.wear_out(Offset{}, Wear::kReadOnly);
+  rig.wear_out_log(0, Wear::kReadOnly);
+  const std::vector<std::byte> before(rig.flash.contents().begin(), rig.flash.contents().end());
+
+  const Status refusal = rig.loop.run(format_cache(rig.loop, {&rig.flash}, rig.plan, CacheId{43}));
+  EXPECT_NE(refusal.message().find("dm-linear"), std::string::npos) << refusal.message();
+  EXPECT_TRUE(std::ranges::equal(before, rig.flash.contents()));
 }
 
 TEST(Zones, TheLogStandsInForTheSuperblocks) {
