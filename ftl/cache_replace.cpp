@@ -273,7 +273,7 @@ Task<Status> Cache::replace(Replacement replacement, Commit commit) {
   if (!set_) co_return breakdown();
   set_->options.write_back_suspended = false;
   // A volume whose record cannot be written takes no dirty data, and reports that as a problem.
-  static_cast<void>(co_await apply_volume_options(*set_));
+  static_cast<void>(co_await set_->configure_volumes());
   co_return status;
 }
 
@@ -283,7 +283,7 @@ Task<Status> Cache::write_out_and_replace(Replacement& replacement, const Commit
   if (!is_leg) {
     const std::vector<VolumeStats> absent = stats().absent;
     TENURE_CO_TRY(check_nothing_dirty(set_->records, absent));
-    TENURE_CO_TRY(apply_volume_options(*set_));
+    TENURE_CO_TRY(set_->configure_volumes());
     TENURE_CO_TRY(wait_until_clean(*this, set_->home, continuity_->stopping));
   }
   if (Status status = check_volumes_can_restart(stats()); !status.ok()) co_return status;

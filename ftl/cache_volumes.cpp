@@ -13,25 +13,6 @@
 namespace tenure {
 namespace {
 
-Task<Status> configure_parts(Shard& shard, std::vector<std::pair<VolumeId, VolumeOptions>> parts) {
-  Status status;
-  for (const auto& [id, options] : parts) status.update(co_await shard.configure(id, options));
-  co_return status;
-}
-
-Task<Status> configure_volumes(ShardSet& set, std::vector<SharedVolume*> volumes) {
-  std::vector<std::vector<std::pair<VolumeId, VolumeOptions>>> parts(set.shards.size());
-  for (SharedVolume* volume : volumes) {
-    volume->read_only = volume->options.read_only;
-    for (size_t shard = 0; shard < parts.size(); ++shard)
-      parts[shard].emplace_back(volume->parts[shard].id, set.backing_of(*volume, shard).options);
-  }
-  const auto configure = [&](size_t shard) {
-    return configure_parts(*set.shards[shard], parts[shard]);
-  };
-  co_return co_await set.on_all(configure);
-}
-
 Task<Status> grow_part(Shard& shard, SharedVolume::Part& part, Bytes size) {
   if (part.port) part.port->resize(size);
   co_await shard.grow(part.id);
@@ -83,22 +64,16 @@ Result<bool> is_awaited(const CacheStats& stats, const Backing& disk) {
 
 }  // namespace
 
-Task<Status> apply_volume_options(ShardSet& set) {
-  std::vector<SharedVolume*> all;
-  for (const auto& volume : set.volumes) all.push_back(volume.get());
-  return configure_volumes(set, std::move(all));
-}
-
 // Write-back is refused if the ledger cannot record it. Then no shard may take it.
 Task<Status> Cache::set_mode(Mode mode) {
   const Mode before = std::exchange(set_->options.mode, mode);
   std::vector<std::optional<Mode>> own;
   for (const auto& volume : set_->volumes) own.push_back(std::exchange(volume->options.mode, {}));
-  Status status = co_await apply_volume_options(*set_);
+  Status status = co_await set_->configure_volumes();
   if (status.ok() || mode != Mode::kWriteBack) co_return status;
   set_->options.mode = before;
   for (size_t i = 0; i < own.size(); ++i) set_->volumes[i]->options.mode = own[i];
-  status.update(co_await apply_volume_options(*set_));
+  status.update(co_await set_->configure_volumes());
   co_return status;
 }
 
@@ -107,10 +82,10 @@ Task<Status> Cache::set_options(VolumeId id, VolumeOptions options) {
   if (volume == nullptr || volume->detached) co_return Status(ENODEV, "the volume is not attached");
   const std::vector<SharedVolume*> only(1, volume);
   const VolumeOptions before = std::exchange(volume->options, options);
-  Status status = co_await configure_volumes(*set_, only);
+  Status status = co_await set_->configure_volumes(only);
   if (status.ok() || set_->options_of(*volume).mode != Mode::kWriteBack) co_return status;
   volume->options = before;
-  status.update(co_await configure_volumes(*set_, only));
+  status.update(co_await set_->configure_volumes(only));
   co_return status;
 }
 

@@ -18,7 +18,4 @@ struct Continuity {
   Status breakdown;         ///< Why there will be none again.
 };
 
-/// Gives every shard each volume's options as they are now.
-Task<Status> apply_volume_options(ShardSet& set);
-
 }  // namespace tenure

@@ -6,6 +6,15 @@
 #include "io/custody.h"
 
 namespace tenure {
+namespace {
+
+Task<Status> configure_parts(Shard& shard, std::vector<std::pair<VolumeId, VolumeOptions>> parts) {
+  Status status;
+  for (const auto& [id, options] : parts) status.update(co_await shard.configure(id, options));
+  co_return status;
+}
+
+}  // namespace
 
 SharedVolume::SharedVolume(Loop& home, const Backing& disk, std::optional<DiskCost> cost,
                            size_t shards, size_t threads)
@@ -91,6 +100,26 @@ CacheOptions ShardSet::options_for(const CachePlan& plan, size_t shard, CacheOpt
                   uint64_t block) { return stripes.shard_of(Offset{block * kBlockSize}) == shard; },
       .number = shard};
   return whole;
+}
+
+Task<Status> ShardSet::configure_volumes(std::vector<SharedVolume*> chosen) {
+  std::vector<std::vector<std::pair<VolumeId, VolumeOptions>>> parts(shards.size());
+  for (SharedVolume* volume : chosen) {
+    volume->read_only = volume->options.read_only;
+    for (size_t shard = 0; shard < parts.size(); ++shard)
+      parts[shard].emplace_back(volume->parts[shard].id, backing_of(*volume, shard).options);
+  }
+  const auto configure = [&](size_t shard) {
+    return configure_parts(*shards[shard], parts[shard]);
+  };
+  co_return co_await on_all(configure);
+}
+
+Task<Status> ShardSet::configure_volumes() {
+  std::vector<SharedVolume*> all;
+  all.reserve(volumes.size());
+  for (const auto& volume : volumes) all.push_back(volume.get());
+  return configure_volumes(std::move(all));
 }
 
 void ShardSet::sample_once(bool on) {

@@ -91,6 +91,10 @@ struct ShardSet {
   /// The volume as one shard is to have it now.
   [[nodiscard]] Backing backing_of(SharedVolume& volume, size_t shard) const;
 
+  /// Gives every shard the options of these volumes, or of all, as they are now.
+  Task<Status> configure_volumes(std::vector<SharedVolume*> chosen);
+  Task<Status> configure_volumes();
+
   /// Runs `work(shard)`, which gives a Task<Status>, for all shards at once, each on its own
   /// thread.
   template <typename Work>
