@@ -50,6 +50,9 @@ struct Extent {
   Bytes length;
 
   [[nodiscard]] constexpr Offset end() const { return offset + length; }
+  [[nodiscard]] constexpr bool overlaps(Extent other) const {
+    return offset < other.end() && other.offset < end();
+  }
   constexpr bool operator==(const Extent&) const = default;
 };
 

@@ -39,7 +39,7 @@ void ExportSamples::end(const NbdOperation& operation, Ticket ticket, bool succe
 
 void ExportSamples::forget(Extent extent) {
   for (Sample& sample : samples_) {
-    if (sample.extent.offset < extent.end() && extent.offset < sample.extent.end()) sample = {};
+    if (sample.extent.overlaps(extent)) sample = {};
   }
 }
 

@@ -27,9 +27,8 @@ class LargeBlockDevice::Turn {
 
  private:
   [[nodiscard]] bool is_behind_another() const {
-    return std::any_of(owner_.changing_.begin(), place_, [this](const Extent& earlier) {
-      return earlier.offset < place_->end() && place_->offset < earlier.end();
-    });
+    return std::any_of(owner_.changing_.begin(), place_,
+                       [this](const Extent& earlier) { return earlier.overlaps(*place_); });
   }
 
   LargeBlockDevice& owner_;

@@ -207,8 +207,7 @@ std::unique_ptr<Device> open_device(EventLoop& loop, const std::string& location
 bool same_device(const std::string& first, const std::string& second) {
   const std::optional<Footprint> a = footprint_of(first);
   const std::optional<Footprint> b = footprint_of(second);
-  return a && b && a->storage == b->storage && a->extent.offset < b->extent.end() &&
-         b->extent.offset < a->extent.end();
+  return a && b && a->storage == b->storage && a->extent.overlaps(b->extent);
 }
 
 void create_file(const std::string& path, Bytes size) {

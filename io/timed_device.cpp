@@ -130,8 +130,7 @@ bool TimedDevice::is_held_back(const Operation& operation) const {
   return late_ > 0 && std::ranges::any_of(flights_, [&](const Flight& flight) {
            const Operation& late = flight.operation;
            if (!flight.late || late.only_looks() || late.kind == Kind::kMark) return false;
-           return operation.concerns_all() || (late.extent.offset < operation.extent.end() &&
-                                               operation.extent.offset < late.extent.end());
+           return operation.concerns_all() || late.extent.overlaps(operation.extent);
          });
 }
 

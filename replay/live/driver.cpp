@@ -146,8 +146,7 @@ class ReplayDriver {
   /// Overlapping requests may end in any order, which would leave the right data in doubt.
   [[nodiscard]] bool conflicts(const TraceRequest& request) const {
     return std::ranges::any_of(in_flight_, [&](const TraceRequest& other) {
-      return other.extent.offset < request.extent.end() &&
-             request.extent.offset < other.extent.end() &&
+      return other.extent.overlaps(request.extent) &&
              (changes_data(request) || changes_data(other));
     });
   }

@@ -226,7 +226,7 @@ TEST(WriteBackTest, WriteOutNamesWhatTheDiskWillNotTake) {
     ASSERT_OK(rig.write(0, 40, 1));
     const Extent bad = blocks_at(10, 3);
     const auto hits_bad = [&](DeviceOp op, Extent extent) {
-      return op == DeviceOp::kWrite && extent.offset < bad.end() && bad.offset < extent.end();
+      return op == DeviceOp::kWrite && extent.overlaps(bad);
     };
     Rig::fail(rig.disk(), hits_bad, error);
     const WriteOutReport report = rig.loop.run(rig.cache->destage_all());
