@@ -189,11 +189,11 @@ class Policy {
   virtual void sealed(ContainerId container, Stream stream) = 0;
   /// Picks a candidate to reclaim, which stops being one. Called only when there is one. If it
   /// cannot be emptied, it is sealed() again later.
-  virtual ContainerId choose_victim(Instant now) = 0;
+  virtual ContainerId choose_victim() = 0;
   /// Asked once for each live block of a victim: copy it forward?
-  virtual Verdict keep(Slot slot, BlockKey key, Instant now) = 0;
+  virtual Verdict keep(Slot slot, BlockKey key) = 0;
   /// Like choose_victim(), but asked from time to time, while space is not needed.
-  virtual std::optional<ContainerId> expire(Instant /*now*/) { return std::nullopt; }
+  virtual std::optional<ContainerId> expire() { return std::nullopt; }
 
   /// Its own rule for the DRAM tier, or null for LRU.
   virtual DramPolicy* dram_policy() { return nullptr; }

@@ -65,8 +65,7 @@ Task<> Collector::run() {
   while (is_running()) {
     std::optional<ContainerId> victim;
     if (candidates() > 0) {
-      const Instant now = context_.loop.now();
-      victim = needs_space() ? context_.policy->choose_victim(now) : context_.policy->expire(now);
+      victim = needs_space() ? context_.policy->choose_victim() : context_.policy->expire();
     }
     if (!victim) {
       co_await context_.collector_work.wait();
@@ -138,7 +137,7 @@ void Collector::judge(Slot slot, size_t position, Instant now) {
   sources_[position].state = BlockSource::State::kAbsent;
   const BlockIndex::Entry& entry = catalog_[slot];
   if (!entry.current()) return;
-  const Verdict verdict = context_.policy->keep(slot, entry.key(), now);
+  const Verdict verdict = context_.policy->keep(slot, entry.key());
   placements_[position] = verdict.placement;
   if (pinned_.holds(entry.key(), now) || catalog_.spare_blocks(entry.key().volume()) == 0) {
     select(slot, position);

@@ -37,11 +37,11 @@ class ContainerQueuePolicy final : public Policy {
     queue_.push_back(live_[raw(container)] == 0 ? kDead : kInUse, raw(container));
   }
 
-  ContainerId choose_victim(Instant /*now*/) override {
+  ContainerId choose_victim() override {
     return ContainerId{queue_.pop_front(queue_.empty(kDead) ? kInUse : kDead)};
   }
 
-  Verdict keep(Slot /*slot*/, BlockKey /*key*/, Instant /*now*/) override { return {}; }
+  Verdict keep(Slot /*slot*/, BlockKey /*key*/) override { return {}; }
 
  private:
   static constexpr uint32_t kInUse = 0;

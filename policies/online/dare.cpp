@@ -75,21 +75,21 @@ class DarePolicy final : public Policy {
     ++sealed_;
   }
 
-  ContainerId choose_victim(Instant now) override {
-    if (const std::optional<ContainerId> expired = expire(now)) return *expired;
+  ContainerId choose_victim() override {
+    if (const std::optional<ContainerId> expired = expire()) return *expired;
     planner_.note_eviction();
     sealed_when_full_ = sealed_;
     return take(by_value_.lowest());
   }
 
   /// A block is written once. The placement serves those that the engine has to move.
-  Verdict keep(Slot slot, BlockKey /*key*/, Instant /*now*/) override {
+  Verdict keep(Slot slot, BlockKey /*key*/) override {
     const Ticket ticket = {.value = values_[raw(slot)], .retention = kRecoveredRetention};
     return {.placement = {.stream = stream_for(ticket.retention),
                           .ticket = std::bit_cast<uint64_t>(ticket)}};
   }
 
-  std::optional<ContainerId> expire(Instant /*now*/) override {
+  std::optional<ContainerId> expire() override {
     if (!has_expired()) return std::nullopt;
     return take(by_expiry_.lowest());
   }

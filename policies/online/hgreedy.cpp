@@ -94,7 +94,7 @@ class HGreedyPolicy final : public Policy {
     ++sealed_;
   }
 
-  ContainerId choose_victim(Instant /*now*/) override {
+  ContainerId choose_victim() override {
     rank(ranking_.lowest());
     const ContainerId victim = ranking_.lowest();
     ranking_.remove(victim);
@@ -102,7 +102,7 @@ class HGreedyPolicy final : public Policy {
     return victim;
   }
 
-  Verdict keep(Slot slot, BlockKey /*key*/, Instant /*now*/) override {
+  Verdict keep(Slot slot, BlockKey /*key*/) override {
     const BlockUse use = slots_[raw(slot)].in_period(period_);
     return {
         .store = use.requests > 1 && ranks_of(use).flash > 2 * std::max(lowest_flash_rank_, 1.0),

@@ -67,7 +67,7 @@ class PannierPolicy final : public Policy {
     set_survival(container);
   }
 
-  ContainerId choose_victim(Instant /*now*/) override {
+  ContainerId choose_victim() override {
     ContainerId victim = survival_queue_.lowest();
     if (survival_queue_.score(victim) <= static_cast<double>(clock_)) {
       ++outlived_;
@@ -80,7 +80,7 @@ class PannierPolicy final : public Policy {
   }
 
   /// The count is halved at each move, so a block that is no longer read leaves in the end.
-  Verdict keep(Slot slot, BlockKey /*key*/, Instant /*now*/) override {
+  Verdict keep(Slot slot, BlockKey /*key*/) override {
     const uint32_t reads = reads_[raw(slot)];
     return {.store = reads > throttle_step(),
             .placement = {.stream = stream(reads >= kHotReads), .ticket = reads / 2}};

@@ -56,14 +56,14 @@ class RipqPolicy final : public Policy {
     }
   }
 
-  ContainerId choose_victim(Instant /*now*/) override {
+  ContainerId choose_victim() override {
     if (!queue_.empty(dead())) return ContainerId{queue_.pop_front(dead())};
     uint32_t section = 0;
     while (queue_.empty(section)) ++section;
     return ContainerId{queue_.pop_front(section)};
   }
 
-  Verdict keep(Slot slot, BlockKey /*key*/, Instant /*now*/) override {
+  Verdict keep(Slot slot, BlockKey /*key*/) override {
     const std::optional<uint32_t> section = promoted_section(slot);
     return {.store = section.has_value(),
             .placement = {.stream = static_cast<Stream>(section.value_or(0))}};

@@ -25,12 +25,12 @@ class AlwaysAround final : public Policy, public ReadAroundPolicy {
               Arrival /*arrival*/) override {}
   void removed(Slot /*slot*/, BlockKey /*key*/, Departure /*departure*/) override {}
   void sealed(ContainerId container, Stream /*stream*/) override { sealed_.push_back(container); }
-  ContainerId choose_victim(Instant /*now*/) override {
+  ContainerId choose_victim() override {
     const ContainerId victim = sealed_.front();
     sealed_.pop_front();
     return victim;
   }
-  Verdict keep(Slot /*slot*/, BlockKey /*key*/, Instant /*now*/) override { return {}; }
+  Verdict keep(Slot /*slot*/, BlockKey /*key*/) override { return {}; }
 
   ReadAroundPolicy* read_around_policy() override { return this; }
   void plan(const Miss& miss, const Holdings& /*holdings*/, ReadAroundPlan& plan) override {

@@ -86,13 +86,15 @@ uint64_t Classifier::memory(const CacheShape& shape) {
   return BlockHistory::memory(history_blocks(shape)) + region_count(shape) * sizeof(Region);
 }
 
+uint64_t Classifier::region_hash(BlockKey key) { return mix64(key.bits() / kRegionBlocks); }
+
 void Classifier::prefetch(BlockKey key) const {
-  regions_.prefetch(hash_to_index(mix64(key.bits() / kRegionBlocks), regions_.size()));
+  regions_.prefetch(hash_to_index(region_hash(key), regions_.size()));
   history_.prefetch(key);
 }
 
 Classifier::Region& Classifier::region_of(BlockKey key) {
-  const uint64_t hash = mix64(key.bits() / kRegionBlocks);
+  const uint64_t hash = region_hash(key);
   Region& region = regions_[hash_to_index(hash, regions_.size())];
   const auto tag = static_cast<uint16_t>(hash >> 48U | 1U);
   if (region.tag != tag) region = {.tag = tag, .reads = kUnknownReadShare};

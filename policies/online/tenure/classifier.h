@@ -84,6 +84,7 @@ class Classifier {
   };
 
   Region& region_of(BlockKey key);
+  static uint64_t region_hash(BlockKey key);
   uint32_t guess_visits(AccessClass type);
 
   BlockHistory history_;

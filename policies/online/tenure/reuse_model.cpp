@@ -132,8 +132,12 @@ void ReuseModel::sweep(uint32_t now) {
 void ReuseModel::prefetch(BlockKey key) const {
   const uint64_t hash = mix64(~key.bits());
   if (hash >> 32U >= sample_below_) return;
-  watches_.prefetch(hash_to_index(hash, sets_));
-  watches_.prefetch(sets_ + hash_to_index(hash, sets_ / 2));
+  watches_.prefetch(set_of(hash, false));
+  watches_.prefetch(set_of(hash, true));
+}
+
+size_t ReuseModel::set_of(uint64_t hash, bool unread) const {
+  return unread ? sets_ + hash_to_index(hash, sets_ / 2) : hash_to_index(hash, sets_);
 }
 
 ReuseModel::Place ReuseModel::place_of(BlockKey key, bool unread, uint32_t now) {
@@ -143,8 +147,7 @@ ReuseModel::Place ReuseModel::place_of(BlockKey key, bool unread, uint32_t now) 
 
   // The block's own watch, or else the longest-standing one.
   uint32_t longest = 0;
-  const size_t set = unread ? sets_ + hash_to_index(hash, sets_ / 2) : hash_to_index(hash, sets_);
-  for (Watch& watch : watches_[set]) {
+  for (Watch& watch : watches_[set_of(hash, unread)]) {
     uint32_t claim = watch.type_plus_one == 0 ? kStampRange : ticks_since(watch.stamp, now);
     claim = watch.tag == place.tag ? kStampRange + 1 : claim;
     place.watch = claim >= longest ? &watch : place.watch;

@@ -85,6 +85,7 @@ class ReuseModel {
   };
 
   Place place_of(BlockKey key, bool unread, uint32_t now);
+  [[nodiscard]] size_t set_of(uint64_t hash, bool unread) const;
   void end(Place place, std::optional<Event> event, uint32_t now);
   void credit(Watch& watch, uint32_t position);
   void sweep(uint32_t now);

@@ -148,7 +148,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
 
   void sealed(ContainerId container, Stream /*stream*/) override { rank(container); }
 
-  ContainerId choose_victim(Instant /*now*/) override {
+  ContainerId choose_victim() override {
     // Scores go stale as blocks age and are hit: renew a few in turn, and check the front runner.
     for (uint32_t i = 0; i < kRenewedPerVictim; ++i) {
       hand_ = (hand_ + 1) % shape_.containers;
@@ -164,7 +164,7 @@ class TenurePolicy final : public Policy, public ReadAroundPolicy {
     return victim;
   }
 
-  Verdict keep(Slot slot, BlockKey /*key*/, Instant /*now*/) override {
+  Verdict keep(Slot slot, BlockKey /*key*/) override {
     const uint32_t packed = slots_[raw(slot)];
     const bool copied = settings_.copy_forward && worth(packed) > price_.copy_price();
     if (!copied) {

@@ -80,20 +80,20 @@ class ChaosPolicy final : public Policy, public ReadAroundPolicy {
     TENURE_CHECK(std::ranges::count(candidates_, container) == 0);
     candidates_.push_back(container);
   }
-  ContainerId choose_victim(Instant /*now*/) override {
+  ContainerId choose_victim() override {
     TENURE_CHECK(!candidates_.empty());
     const ContainerId victim = candidates_[random_.below(candidates_.size())];
     std::erase(candidates_, victim);
     if (on_victim_) on_victim_(victim);
     return victim;
   }
-  Verdict keep(Slot slot, BlockKey key, Instant /*now*/) override {
+  Verdict keep(Slot slot, BlockKey key) override {
     TENURE_CHECK(held_[raw(slot)] == key);
     return verdict(keep_chance_);
   }
-  std::optional<ContainerId> expire(Instant now) override {
+  std::optional<ContainerId> expire() override {
     if (!random_.chance(0.02)) return std::nullopt;
-    return choose_victim(now);
+    return choose_victim();
   }
   DramPolicy* dram_policy() override { return &dram_; }
   [[nodiscard]] std::vector<std::byte> save() const override {
