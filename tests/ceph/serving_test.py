@@ -89,6 +89,9 @@ class Serving(ImageCase):
         self.path("bin").mkdir()
         alone = shutil.copy(TENURE, self.path("bin"))
         self.assertIn("package tenure-rbd", self.run_tool(alone, "serve", *self.stopped, status=1).stderr)
+        self.path("lib/tenure").mkdir(parents=True)  # Where that package puts it.
+        shutil.copy(f"{TENURE}-rbd.so", self.path("lib/tenure"))
+        self.assertIn("later release", self.run_tool(alone, "serve", *self.stopped, status=1).stderr)
 
     def test_attach_mode_and_detach_keep_the_note_true(self):
         daemon = self.serve(self.cache, self.make_disk(), options=WRITE_BACK[2:])

@@ -181,6 +181,8 @@ class Nbdkit:
         ]
         if write_delay:
             self.arguments.append(f"delay-write={write_delay}")
+        # With more threads, nbdkit 1.32 can abort when a client leaves with requests under way.
+        self.threads = [] if write_delay else ["--threads=1"]
         self.start()
         case.addCleanup(self.kill)
 
@@ -196,6 +198,7 @@ class Nbdkit:
                 self.socket,
                 "-P",
                 ready,
+                *self.threads,
                 *self.arguments,
             ]
         )
