@@ -11,6 +11,7 @@
 #include "io/device_support.h"
 #include "io/identity.h"
 #include "io/large_block_device.h"
+#include "io/nbd_uri.h"
 
 namespace tenure {
 namespace {
@@ -19,6 +20,10 @@ constexpr Duration kConnectTimeout = std::chrono::seconds(10);
 constexpr Duration kReconnectPause = std::chrono::milliseconds(100);
 
 void warn_of_limits(const std::string& uri, const NbdTraits& traits) {
+  if (const NbdUri parts(uri); parts.uses_tls && !parts.has_credentials()) {
+    log_warning(
+        "{} has neither tls-certificates nor tls-psk-file, so the server may not be checked", uri);
+  }
   if (traits.size != traits.stated_size) {
     log_warning("the last {} of {} are not a whole block of {}, and are left alone",
                 format_bytes(traits.stated_size - traits.size), uri,

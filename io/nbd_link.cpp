@@ -11,6 +11,7 @@
 
 #include "base/large_array.h"
 #include "io/allocation.h"
+#include "io/nbd_uri.h"
 #include "io/socket_options.h"
 
 namespace tenure {
@@ -102,6 +103,8 @@ struct NbdLink::Pending {
 
 Result<std::shared_ptr<NbdLink>> NbdLink::connect(EventLoop& loop, const std::string& uri,
                                                   Duration timeout) {
+  if (const Status tls = NbdUri(uri).check_tls(); !tls.ok())
+    return Status(tls.code(), fmt::format("cannot use TLS with {}: {}", uri, tls.message()));
   Handle handle(nbd_create(), nbd_close);
   // The operator wrote the URI, so it may name a key file.
   if (!handle || nbd_set_uri_allow_local_file(handle.get(), true) != 0 ||

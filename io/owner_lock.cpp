@@ -9,7 +9,6 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
-#include <charconv>
 #include <chrono>
 #include <cstddef>
 #include <filesystem>
@@ -20,36 +19,16 @@
 
 #include "base/checksum.h"
 #include "io/identity.h"
+#include "io/nbd_uri.h"
 #include "io/sysfs.h"
 
 namespace tenure {
 namespace {
 
-std::string percent_decoded(std::string_view text) {
-  std::string plain;
-  for (size_t at = 0; at < text.size(); ++at) {
-    uint8_t byte = 0;
-    const char* const digits = text.data() + at + 1;
-    const bool escaped = text[at] == '%' && at + 2 < text.size() &&
-                         std::from_chars(digits, digits + 2, byte, 16).ptr == digits + 2;
-    plain += escaped ? static_cast<char>(byte) : text[at];
-    if (escaped) at += 2;
-  }
-  return plain;
-}
-
-std::string export_name_in(std::string_view uri) {
-  const std::string_view rest = uri.substr(0, uri.find_first_of("?#")).substr(uri.find("://") + 3);
-  const size_t slash = rest.find('/');
-  return slash == std::string_view::npos ? "" : percent_decoded(rest.substr(slash + 1));
-}
-
-std::string server_address(std::string_view uri, int socket) {
-  if (const size_t key = uri.find("socket="); key != std::string_view::npos) {
-    const std::string_view value = uri.substr(key + 7);
+std::string server_address(const NbdUri& uri, int socket) {
+  if (const auto path = uri.parameters.find("socket"); path != uri.parameters.end()) {
     std::error_code missing;
-    return std::filesystem::canonical(percent_decoded(value.substr(0, value.find_first_of("&;#"))),
-                                      missing);
+    return std::filesystem::canonical(path->second, missing);
   }
   sockaddr_storage peer{};
   auto* const address = reinterpret_cast<sockaddr*>(&peer);
@@ -132,9 +111,10 @@ Status OwnerLock::take_for_local(const std::string& path, DeviceAccess access) {
 void OwnerLock::take_for_export(const std::string& uri, int socket, Bytes size,
                                 const OpenOptions& options) {
   if (options.access == DeviceAccess::kShared) return;
-  const std::string address = server_address(uri, socket);
+  const NbdUri parts(uri);
+  const std::string address = server_address(parts, socket);
   const std::vector<std::string> names = {
-      address.empty() ? uri : fmt::format("nbd {} {}", address, export_name_in(uri)),
+      address.empty() ? uri : fmt::format("nbd {} {}", address, parts.export_name),
       storage_behind(socket, size)};
   const auto deadline = std::chrono::steady_clock::now() + options.busy_wait;
   while (!take(names, options.access)) {
