@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cerrno>
+#include "base/large_array.h"
 
 namespace tenure {
 namespace {
@@ -162,7 +163,20 @@ Task<> DestageBatch::write_piece(BlockRange piece, BufferPool::Lease buffer, uin
   }
 }
 
-Task<> DestageBatch::write_blocks(BlockKey first, std::span<const SectorMask> valid,
+// The disk may have had smaller sectors when the blocks were written.
+Task<Status> DestageBatch::complete_blocks(BlockKey first, std::span<SectorMask> valid,
+                                           std::span<std::byte> data) {
+  for (size_t i = 0; i < valid.size(); ++i) {
+    if (valid[i] == SectorMask::kAll) continue;
+    AlignedBuffer old(kBlockSize);
+    TENURE_CO_TRY(volume_.read((first + i).offset(), old.span()));
+    copy_sectors(~valid[i], old.span().data(), block_at(data, i).data());
+    valid[i] = SectorMask::kAll;
+  }
+  co_return Status();
+}
+
+Task<> DestageBatch::write_blocks(BlockKey first, std::span<SectorMask> valid,
                                   std::span<std::byte> data) {
   const BlockRange range{first, valid.size()};
   if (failures_->disk_is_gone) {
@@ -170,12 +184,16 @@ Task<> DestageBatch::write_blocks(BlockKey first, std::span<const SectorMask> va
     co_return;
   }
   const Instant start = context_.loop.now();
+  Status status;
+  if (volume_.disk().info().sector_size.count > kSectorSize)
+    status = co_await complete_blocks(first, valid, data);
   TaskGroup writes(context_.loop);
   for (SectorRuns stretches(first.offset(), valid); const auto stretch = stretches.next();) {
+    if (!status.ok()) break;
     const size_t from = (stretch->offset - first.offset()).count;
     writes.spawn(volume_.write(stretch->offset, data.subspan(from, stretch->length.count)));
   }
-  const Status status = co_await writes.join();
+  status.update(co_await writes.join());
   failing_ = status.ok()
                  ? Failing()
                  : Failing{failing_.writes + 1, failing_.time + (context_.loop.now() - start)};

@@ -59,7 +59,9 @@ class DestageBatch {
   [[nodiscard]] BlockKey start_of_run(BlockKey key, BlockKey lowest) const;
   [[nodiscard]] BlockRange piece_from(BlockKey first) const;
   Task<> write_piece(BlockRange piece, BufferPool::Lease buffer, uint64_t turn);
-  Task<> write_blocks(BlockKey first, std::span<const SectorMask> valid, std::span<std::byte> data);
+  Task<Status> complete_blocks(BlockKey first, std::span<SectorMask> valid,
+                               std::span<std::byte> data);
+  Task<> write_blocks(BlockKey first, std::span<SectorMask> valid, std::span<std::byte> data);
   void record(BlockRange range, const Status& status);
   Task<> settle(bool flushed);
 

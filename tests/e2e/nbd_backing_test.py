@@ -188,6 +188,15 @@ class Reconnection(Backed):
         self.client.pread(BLOCK, MIB)
         self.assertRaises(nbd.Error, self.client.flush)
 
+    def test_dirty_sectors_reach_a_server_that_has_come_to_want_whole_blocks(self):
+        self.kit = Nbdkit(self, self.disk)
+        cache, expected = self.make_cache(), bytearray(self.disk.read_bytes())
+        expected[MIB + 512:MIB + 1024] = data = noise(512, 2)
+        self.leave_dirty(cache, self.kit.uri, data=data, offset=MIB + 512)
+        self.restart(self.arguments(*block_sizes(4 * KIB, MIB)))
+        self.tenure("flush", "--cache", cache, "--backing", self.kit.uri)
+        self.assert_same(self.disk.read_bytes(), expected)
+
     def test_a_trim_that_the_server_does_not_take_is_no_lost_write(self):
         self.start(self.scripted(flush=":"))
         self.client.trim(MIB, 0)
@@ -225,6 +234,16 @@ class Encrypted(Backed):
         kit.kill()
         kit.start()
         self.churn(2)
+
+    def test_a_uri_that_would_not_give_the_tls_that_it_seems_to_is_refused(self):
+        server = Authority(self.path("authority")).issue(self.path("server"), "server")
+        kit = Nbdkit(self, self.disk, arguments=self.arguments("--tls=on", f"--tls-certificates={server}"))
+        secure = kit.uri.replace("nbd+", "nbds+")
+        self.refused(f"{secure}&tls-certificates={self.folder}", "ca-cert.pem", "No such file")
+        self.refused(f"{secure}&tls-certificate={server}", "'tls-certificate'", "tls-certificates")
+        self.refused(f"{kit.uri}&tls-certificates={server}", "plain text", "nbds")
+        self.serve_uri(secure)
+        self.assertIn("may not be checked", self.daemon.log())
 
     def test_certificates_with_one_cache_in_front_of_another(self):
         authority = Authority(self.path("authority"))
