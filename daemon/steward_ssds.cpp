@@ -148,8 +148,7 @@ Task<Steward::Replaced> Steward::replace(const ControlRequest& request,
   };
   log_info("moving to {}", *request.device);
   TaskGroup reporter(loop_);
-  if (replacement.kind != Replacement::Kind::kMirrorLeg)
-    reporter.spawn(report_progress(loop_, cache, std::nullopt, on_progress));
+  reporter.spawn(report_progress(loop_, cache, std::nullopt, on_progress));
   const Status status = co_await cache.replace(replacement, commit);
   reporter.cancel();
   status.or_throw();

@@ -108,8 +108,9 @@ class Cache {
   /// Is given true to record durably that the next start is to use the new SSD, and false to take
   /// that back. A start may use either SSD at that time.
   using Commit = std::function<Task<Status>(bool)>;
-  /// Formats the new SSD and moves to it. But for a mirror's leg, it first writes out all dirty
-  /// data, and takes no more until it ends. Afterwards it uses only the devices of members().
+  /// Formats the new SSD and moves to it. But for a mirror's leg that is out of service, it first
+  /// writes out all dirty data, and takes no more until it ends. Afterwards it uses only the
+  /// devices of members().
   Task<Status> replace(Replacement replacement, Commit commit);
   /// Why replace() would refuse at once, if it would. It tries the disks and the ledger.
   Task<Status> check(const Replacement& replacement);

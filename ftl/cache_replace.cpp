@@ -13,6 +13,7 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "ftl/cache.h"
+#include "ftl/disks/volume.h"
 #include "ftl/shards/continuity.h"
 
 namespace tenure {
@@ -57,20 +58,36 @@ Status check_volumes_can_restart(const CacheStats& stats) {
 }
 
 /// A start compares samples of a disk with what it knows. One bad sector does not stop it.
-Task<Status> check_disk_reads(SharedVolume& volume) {
-  const Bytes sector = volume.device.info().sector_size;
-  const uint64_t last = volume.size.load() / sector - 1;
+Task<Status> try_reading(Device& disk, Bytes size) {
+  const Bytes sector = disk.info().sector_size;
+  const uint64_t last = size / sector - 1;
   AlignedBuffer buffer(sector.count);
   bool has_failed = false;
   for (uint64_t half = 0; half <= 2; ++half) {
     const Offset offset = Offset{} + sector * (last * half / 2);
-    const Status read = co_await volume.device.read(offset, buffer.span());
-    if (read.ok() || (!std::exchange(has_failed, true) && !is_unreachable(read))) continue;
-    co_return Status(EBUSY, fmt::format("the disk of \"{0}\" cannot be read ({1}): mend it, or "
-                                        "take it out with 'tenure detach --volume {0} --force'",
-                                        volume.name, read.message()));
+    Status read = co_await disk.read(offset, buffer.span());
+    if (!read.ok() && (std::exchange(has_failed, true) || is_unreachable(read))) co_return read;
   }
   co_return Status();
+}
+
+Task<Status> check_disk_reads(SharedVolume& volume) {
+  const Status read = co_await try_reading(volume.device, volume.size.load());
+  if (read.ok()) co_return read;
+  co_return Status(EBUSY, fmt::format("the disk of \"{0}\" cannot be read ({1}): mend it, or "
+                                      "take it out with 'tenure detach --volume {0} --force'",
+                                      volume.name, read.message()));
+}
+
+/// A disk that takes a connection may still answer nothing, and would hold up every volume.
+Task<Status> check_arrival(Backing disk) {
+  const Bytes size = usable_size(disk.device->info());
+  Status status;
+  if (size > 0_B) status = co_await try_reading(*disk.device, size);
+  if (status.ok() && !disk.options.read_only) status = co_await disk.device->flush();
+  if (status.ok()) co_return status;
+  co_return Status(EBUSY, fmt::format("the disk of \"{}\" is there, but fails: {}", disk.name,
+                                      status.message()));
 }
 
 Task<Status> rehearse_own_volumes(Shard& shard) {
@@ -255,6 +272,7 @@ Task<> Cache::resume(Handover& handover) {
 }
 
 Task<Status> Cache::reopen_with(std::optional<Backing> more) {
+  if (more) TENURE_CO_TRY(check_arrival(*more));
   Result<Handover> handover = co_await pause();
   if (!handover.ok()) co_return handover.status();
   const CacheMembers usable =
@@ -268,7 +286,10 @@ Task<Status> Cache::replace(Replacement replacement, Commit commit) {
   const Mutex::Guard guard = co_await continuity_->changes.lock();
   if (continuity_->stopping || !set_) co_return Status(ESHUTDOWN, "the cache is stopping");
   // It lasts through the new shards' start, so that either SSD will do until that has succeeded.
-  set_->options.write_back_suspended = replacement.kind != Replacement::Kind::kMirrorLeg;
+  // A mirror's leg that is in service may have the only sound copy of a dirty block.
+  set_->options.write_back_suspended =
+      replacement.kind != Replacement::Kind::kMirrorLeg ||
+      stats().ssds[replacement.seat].state == SsdStats::State::kInService;
   const Status status = co_await write_out_and_replace(replacement, commit);
   if (!set_) co_return breakdown();
   set_->options.write_back_suspended = false;
@@ -279,8 +300,9 @@ Task<Status> Cache::replace(Replacement replacement, Commit commit) {
 
 Task<Status> Cache::write_out_and_replace(Replacement& replacement, const Commit& commit) {
   const bool is_leg = replacement.kind == Replacement::Kind::kMirrorLeg;
+  const bool writes_out = set_->options.write_back_suspended;
   TENURE_CO_TRY(check(replacement));
-  if (!is_leg) {
+  if (writes_out) {
     const std::vector<VolumeStats> absent = stats().absent;
     TENURE_CO_TRY(check_nothing_dirty(set_->records, absent));
     TENURE_CO_TRY(set_->configure_volumes());
@@ -293,11 +315,9 @@ Task<Status> Cache::write_out_and_replace(Replacement& replacement, const Commit
   if (!handover.ok()) co_return handover.status();
   const CacheStats& last = continuity_->last_stats;
   Status status;
-  if (is_leg) {
-    status = check_partner(last, replacement.seat);
-  } else {
+  if (is_leg) status = check_partner(last, replacement.seat);
+  if (status.ok() && writes_out)
     status = co_await check_nothing_dirty(*handover->ledger, last.volumes);
-  }
   if (status.ok()) {
     CacheMembers next = replacement.members;
     if (replacement.kind != Replacement::Kind::kCache)

@@ -4,7 +4,7 @@ import subprocess
 import unittest
 
 from live_support import SMALL, Live, Load
-from support import BLOCK, MIB, TENURE, WRITE_BACK, Nbdkit, noise, read_at, wait_until
+from support import BLOCK, MIB, TENURE, WRITE_BACK, Nbdkit, noise, read_at, wait_until, write_at
 
 
 class Replace(Live):
@@ -44,6 +44,18 @@ class Replace(Live):
         ssds[1].unlink()
         daemon = self.start(ssds, self.disk, options=WRITE_BACK)
         self.assertEqual(daemon.hit_share(daemon.connect(), 0, noise(MIB, 3)), 1)
+
+    def test_a_leg_that_has_the_only_sound_copy_of_a_dirty_block(self):
+        ssds = self.format("one", "two", options=["--mirror"])
+        daemon = self.start(ssds, self.disk, options=WRITE_BACK)
+        client, data = daemon.connect(), noise(MIB, 3)
+        client.pwrite(data, 0)
+        client.flush()
+        write_at(ssds[1], ssds[1].read_bytes().index(data[:BLOCK]), b"damage")
+        daemon.ask("replace", "--old", ssds[0], "--cache", self.path("new"), "--size", "16MiB")
+        self.assert_same(client.pread(MIB, 0), data)
+        client.pwrite(data, MIB)
+        self.assertGreater(daemon.status()["dirty_bytes"], 0)
 
     def test_an_ssd_that_has_failed(self):
         kit = Nbdkit(self, self.make_cache())

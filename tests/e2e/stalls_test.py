@@ -91,6 +91,21 @@ class Stalls(Case):
         daemon = self.serve(self.path("cache"), f"a={self.remote.uri}", f"b={self.path('b')}")
         self.assert_same(daemon.connect("a").pread(MIB, 0), noise(MIB, 1))
 
+    def test_a_disk_that_arrives_silent_holds_up_no_other_volume(self):
+        self.serve_two().stop()
+        self.remote.kill()
+        daemon = self.serve(self.path("cache"), f"a={self.remote.uri}", f"b={self.path('b')}",
+                            options=FOR_EVER)
+        other, requests = daemon.connect("b"), self.path("requests")
+        self.remote.arguments = ["--filter=log", "--filter=delay", "file", self.path("a"),
+                                 "rdelay=1000", f"logfile={requests}"]
+        self.remote.start()
+        wait_until(lambda: " Read " in requests.read_text(), "the daemon reads the disk")
+        written = other.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(BLOCK)), 0)
+        wait_until(lambda: other.poll(0) >= 0 and other.aio_command_completed(written),
+                   "the other volume answers")
+        self.remote.kill()
+
     def test_a_start_at_a_silent_disk_ends_and_names_it(self):
         socket, ready = self.path("slow"), self.path("slow.pid")
         server = subprocess.Popen(["nbdkit", "--exit-with-parent", "--log=null", "-U", socket, "-P",
