@@ -110,6 +110,14 @@ std::optional<std::string> doubt_order(const ProfiledLayout& rows) {
   return std::nullopt;
 }
 
+/// A DiskMon log that lacks a column has msr's fields, but with a time in place of the host.
+bool has_time_for_host(const ProfiledLayout& rows, const SampleTable& table) {
+  constexpr double kEarliestFileTime = 1e17;
+  const ColumnProfile& host = rows[1];
+  if (host.numbers * 2 < host.values || rows[0].least > kEarliestFileTime) return false;
+  return host.fractions + host.clocks > 0 || table.width() < rows.layout().columns.size();
+}
+
 /// Whether its operations are words, which few tables of another kind have in the same place.
 bool has_words(const RowLayout& layout) {
   return layout.find(kOpWord) || layout.find(kOpWordOrBlank);
@@ -168,6 +176,37 @@ void drop_repeats(RowLayout& layout) {
   }
 }
 
+/// DiskMon's rows end with the disk, Read or Write, and two counts of sectors. Of the number, the
+/// time and the duration before those, some may have been removed. True if the rows are like that.
+bool guess_diskmon(ProfiledLayout& rows, const SampleTable& table) {
+  const size_t width = rows.layout().columns.size();
+  const auto is_unknown = [](Column column) { return column == kIgnored; };
+  if (width < 5 || width > 7 || !std::ranges::all_of(rows.layout().columns, is_unknown))
+    return false;
+  const size_t disk = width - 4;
+  const auto has_word = [&](const Fields& row) {
+    return row.size() == width && (row[disk + 1] == "Read" || row[disk + 1] == "Write");
+  };
+  const ColumnProfile& size = rows[disk + 3];
+  if (!std::ranges::any_of(table.rows, has_word) || !rows[disk].is_whole() ||
+      rows[disk].most >= 256 || !rows[disk + 2].is_whole() || !size.is_whole() ||
+      size.median >= kUnlikelySectors) {
+    return false;
+  }
+  const bool is_numbered =
+      rows[0].is_whole() && rows[0].least < 1e8 && (disk > 1 || rows[0].counts_rows());
+  const size_t time = is_numbered ? 1 : 0;
+  if (!is_numbered && rows[0].is_whole()) return false;
+  // The duration must not pass for the time where that cannot be read.
+  for (size_t i = 0; i < disk; ++i)
+    rows.set(i, i == time && rows[i].is_numeric() ? kTime : kUnusedNumber);
+  rows.set(disk, kDevice);
+  rows.set(disk + 1, kOpWord);
+  rows.set(disk + 2, kOffsetSectors);
+  rows.set(disk + 3, kSizeSectors);
+  return true;
+}
+
 void guess_time(ProfiledLayout& rows, bool any_that_rises) {
   if (rows.layout().find(kTime)) return;
   const auto at = rows.best_unused([=](const ColumnProfile& column, size_t) {
@@ -202,16 +241,21 @@ void guess_repeated_size(ProfiledLayout& rows) {
   }
 }
 
-/// Offsets are the largest numbers that jump about, and sizes are mostly whole blocks.
+/// Offsets are hexadecimal or the largest numbers that jump about, but not the last bytes of
+/// requests. Sizes are mostly whole blocks.
 bool guess_extent(ProfiledLayout& rows) {
   if (!rows.layout().find_if(is_offset)) {
     const auto at = rows.best_unused([](const ColumnProfile& column, size_t) {
-      if (!column.is_whole()) return 0.0;
+      if (!column.is_whole() || column.last_bytes * 2 > column.numbers) return 0.0;
+      if (column.hexadecimal > 0 && !column.few_fill_sectors()) return column.most * 1e40;
       const bool jumps = !column.rises() && column.distinct * 4 > column.numbers;
       return column.most * (jumps && column.numbers >= kRowsForOrder ? 1e20 : 1);
     });
     if (!at) return false;
-    rows.set(*at, rows[*at].all_fill_sectors() ? kOffsetBytes : kOffsetSectors);
+    // A flush may have any offset.
+    const bool is_bytes = rows[*at].all_fill_sectors() ||
+                          (rows[*at].hexadecimal > 0 && !rows[*at].few_fill_sectors());
+    rows.set(*at, is_bytes ? kOffsetBytes : kOffsetSectors);
   }
   if (rows.layout().find_if(is_size)) return true;
   const size_t offset_at = *rows.layout().find_if(is_offset);
@@ -250,9 +294,13 @@ void guess_operation(ProfiledLayout& rows) {
 void guess_device(ProfiledLayout& rows) {
   if (rows.layout().find(kDevice)) return;
   const size_t offset_at = *rows.layout().find_if(is_offset);
+  // Windows Performance Analyzer has hexadecimal offsets, and the disk last.
+  const size_t last =
+      rows[offset_at].hexadecimal > 0 ? rows.layout().columns.size() - 1 : offset_at;
   const auto at = rows.best_unused([=](const ColumnProfile& column, size_t place) {
     const bool is_few = column.distinct <= std::max<size_t>(2, column.numbers / 4);
-    return column.is_whole() && is_few && column.most < 256 && place < offset_at ? 1 : 0;
+    if (!column.is_whole() || !is_few || column.most >= 256) return 0;
+    return place == last ? 2 : place < offset_at ? 1 : 0;
   });
   if (at) rows.set(*at, kDevice);
 }
@@ -261,14 +309,29 @@ void guess_device(ProfiledLayout& rows) {
 
 std::optional<Doubt> doubt_format(const RowLayout& layout, const SampleTable& table) {
   const ProfiledLayout rows(layout, table);
+  if (layout.format == "msr" && has_time_for_host(rows, table)) {
+    return Doubt{"field 2 does not look like the name of a host"};
+  }
   if (!has_words(layout)) {
     if (std::optional<std::string> reason = doubt_order(rows)) return Doubt{std::move(*reason)};
   }
-  return doubt_profiled_units(rows);
+  std::optional<Doubt> doubt = doubt_profiled_units(rows);
+  if (doubt && layout.format != "diskmon") {
+    // If DiskMon's rows pass for this format, more than the units is wrong.
+    ProfiledLayout unknown({.columns = std::vector(table.width(), kIgnored)}, table);
+    if (guess_diskmon(unknown, table)) doubt->likelier.reset();
+  }
+  return doubt;
 }
 
 std::optional<Doubt> doubt_units(const RowLayout& layout, const SampleTable& table) {
-  return doubt_profiled_units(ProfiledLayout(layout, table));
+  const ProfiledLayout rows(layout, table);
+  // DiskMon's header says "Sector", and a copy in large requests keeps to multiples of 512 of them.
+  const ColumnProfile& size = rows[*layout.find_if(is_size)];
+  if (layout.format == "diskmon" && size.all_fill_sectors() && size.most < kUnlikelySectors) {
+    return std::nullopt;
+  }
+  return doubt_profiled_units(rows);
 }
 
 std::optional<RowLayout> guess_layout(const SampleTable& table, RowLayout known) {
@@ -276,6 +339,7 @@ std::optional<RowLayout> guess_layout(const SampleTable& table, RowLayout known)
   known.columns.resize(std::max(known.columns.size(), table.width()), kIgnored);
   drop_repeats(known);
   ProfiledLayout rows(std::move(known), table);
+  const bool is_diskmon = guess_diskmon(rows, table);
   guess_time(rows, false);
   guess_repeated_size(rows);
   if (!guess_extent(rows)) return std::nullopt;
@@ -283,6 +347,10 @@ std::optional<RowLayout> guess_layout(const SampleTable& table, RowLayout known)
   guess_time(rows, true);
   guess_device(rows);
   RowLayout layout = rows.layout();
+  if (const std::optional<size_t> time = layout.find(kTime);
+      is_diskmon && time && rows[*time].fractions > 0) {
+    layout.time_unit = 1s;
+  }
   std::ranges::replace(layout.columns, kUnusedNumber, kIgnored);
   if (!reads_most_rows(layout, table)) return std::nullopt;
   return layout;

@@ -2,13 +2,16 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <array>
 
 #include "base/result.h"
 #include "config/values.h"
+#include "replay/trace/column_names.h"
 #include "replay/trace/fields.h"
 #include "replay/trace/generator.h"
 #include "replay/trace/lines.h"
+#include "replay/trace/sample_table.h"
 
 namespace tenure {
 namespace {
@@ -54,6 +57,15 @@ TraceOptions checked_options(TraceOptions options) {
   return options;
 }
 
+/// As `tenure record` leaves a file if no request comes.
+bool is_only_header(const SampleLines& sample) {
+  Fields names;
+  return sample.size() == 1 && std::ranges::any_of(std::string_view(",;\t| "), [&](char separator) {
+           split_fields(sample[0], separator, names);
+           return names_columns(names) && numeric_fields(names) == 0;
+         });
+}
+
 TraceFormat find_format(const StoredTrace& stored, const TraceOptions& options) {
   ByteStream bytes(stored);
   const std::string_view start = bytes.peek(kSampleBytes).substr(0, kSampleBytes);
@@ -65,6 +77,8 @@ TraceFormat find_format(const StoredTrace& stored, const TraceOptions& options) 
   if (detect_encoding(start) || !options.format.empty()) {
     const SampleLines sample = read_sample(stored, kSampleLines);
     if (sample.empty()) throw Failure(stored.name + " has only empty lines");
+    if (is_only_header(sample))
+      throw Failure(stored.name + " is empty: it has a header, but no requests");
     for (const auto family : {fio_format, blkparse_format, wpa_format, table_format}) {
       if (auto format = family(stored, sample, options)) return std::move(*format);
     }

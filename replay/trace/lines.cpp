@@ -22,13 +22,16 @@ uint32_t code_unit(std::string_view bytes, const TextEncoding& encoding) {
   return value;
 }
 
-bool is_unmarked_ascii(std::string_view start, const TextEncoding& encoding) {
-  if (start.size() < encoding.unit) return false;
+/// Text has no control characters, and in any language its digits and separators are ASCII.
+bool is_unmarked_text(std::string_view start, const TextEncoding& encoding) {
+  const size_t units = start.size() / encoding.unit;
+  size_t ascii = 0;
   for (; start.size() >= encoding.unit; start.remove_prefix(encoding.unit)) {
     const uint32_t unit = code_unit(start, encoding);
-    if (unit > 0xff || (unit < ' ' && unit != '\t' && unit != '\n' && unit != '\r')) return false;
+    if (unit < ' ' && unit != '\t' && unit != '\n' && unit != '\r') return false;
+    if (unit < 0x80) ++ascii;
   }
-  return true;
+  return ascii * 8 > units;
 }
 
 void append_code_unit(std::string& text, uint32_t unit) {
@@ -56,7 +59,7 @@ std::optional<TextEncoding> detect_encoding(std::string_view start) {
   if (start.starts_with("\xfe\xff")) return TextEncoding{2, true, 2};
   if (start.find('\0') == std::string_view::npos) return TextEncoding{};
   for (const TextEncoding encoding : {TextEncoding{2, false}, TextEncoding{2, true}}) {
-    if (is_unmarked_ascii(start, encoding)) return encoding;
+    if (is_unmarked_text(start, encoding)) return encoding;
   }
   return std::nullopt;
 }

@@ -45,7 +45,8 @@ std::optional<std::string> without_exponent(std::string_view text) {
   if (mark == 0 || mark == std::string_view::npos || mark + 2 >= text.size()) return std::nullopt;
   const std::optional<uint64_t> exponent = to_whole_number(text.substr(mark + 2));
   std::string digits(text.substr(0, mark));
-  if (!exponent || *exponent > kMaxExponent || (mark > 1 && digits[1] != '.')) return std::nullopt;
+  if (!exponent || *exponent > kMaxExponent || (mark > 1 && digits[1] != '.' && digits[1] != ','))
+    return std::nullopt;
   digits.erase(1, 1);
   if (digits.find_first_not_of("0123456789") != std::string::npos) return std::nullopt;
   if (text[mark + 1] == '-') return digits.insert(0, *exponent, '0').insert(1, ".");
@@ -120,6 +121,15 @@ std::optional<Duration> clock_time(std::string_view text) {
   return hours(*hour) + minutes(*minute) + *rest;
 }
 
+/// "24:17.1", which is what a spreadsheet keeps of a time of day with a fraction.
+std::optional<Duration> minute_time(std::string_view text) {
+  if (text.size() < 7 || text[2] != ':' || (text[5] != '.' && text[5] != ',') ||
+      !is_decimal_digit(text.back())) {
+    return std::nullopt;
+  }
+  return clock_time(std::string("0:").append(text));
+}
+
 /// The length of the mark between groups of digits with which the text starts, or 0.
 size_t thousands_mark_length(std::string_view text, char mark) {
   // No-break spaces in UTF-8 and in Windows' code pages, a thin space, and Swiss apostrophes.
@@ -170,6 +180,7 @@ std::optional<Duration> to_timestamp(std::string_view text, Duration unit) {
   if (const std::optional<std::string> plain = without_exponent(text))
     return decimal_time(*plain, unit);
   if (const std::optional<Duration> time = clock_time(text)) return time;
+  if (const std::optional<Duration> time = minute_time(text)) return time;
   return calendar_time(text);
 }
 
@@ -222,14 +233,26 @@ Duration NumberReader::time(std::string_view text, Duration unit) {
   if (const std::optional<std::string> plain = without_thousands(text, mark_)) {
     if (const std::optional<Duration> time = decimal_time(*plain, unit)) return *time;
   }
+  if (const std::optional<Duration> clock = minute_time(text)) return unwrap(*clock, hours(1));
   const std::optional<Duration> clock = clock_time(text);
   if (!clock) return time_field(text, unit);
+  if (order_ == RowOrder::kAny) return unwrap(*clock, days(1));
   // Summer time ends with a step back of an hour. A longer one means that midnight has passed.
-  Duration time = floor<days>(last_clock_) + *clock;
-  if (time < last_clock_ - hours(2)) time += days(1);
-  if (time > last_clock_ + days(1) - minutes(1) && time >= days(1)) return time - days(1);
-  last_clock_ = std::max(last_clock_, time);
+  const Duration last = last_clock_.value_or(Duration(0));
+  Duration time = floor<days>(last) + *clock;
+  if (time < last - hours(2)) time += days(1);
+  if (time > last + days(1) - minutes(1) && time >= days(1)) return time - days(1);
+  last_clock_ = std::max(last, time);
   return time;
+}
+
+/// For a clock that starts again after each period. In rows of any order it gives the time nearest
+/// to the last; otherwise the first that is at most a minute before it.
+Duration NumberReader::unwrap(Duration clock, Duration period) {
+  const Duration back = order_ == RowOrder::kAny ? period / 2 : Duration(std::chrono::minutes(1));
+  const Duration earliest = last_clock_.value_or(clock) - back;
+  last_clock_ = earliest + ((clock - earliest) % period + period) % period;
+  return *last_clock_;
 }
 
 }  // namespace tenure

@@ -1,57 +1,86 @@
 #pragma once
 
 #include <cstdint>
-#include <utility>
+#include <limits>
+#include <optional>
+#include <string>
+#include <string_view>
 #include <vector>
 
 namespace tenure {
 
-/// Checks that the members of each group are listed. A group that is collapsed has none. Groups and
-/// requests are weighed in one measure: their count, or their bytes.
+/// What one row of a grouped table says, be it a request's or a group's. Any of it may be missing.
+struct RowFigures {
+  uint64_t line = 0;
+  std::string type;
+  std::string disk;
+  std::optional<uint64_t> count;
+  std::optional<uint64_t> bytes;
+  uint64_t rounding = 0;  ///< By how much `bytes` may be off.
+  std::optional<uint64_t> first_byte;
+  std::optional<uint64_t> last_byte;
+
+  [[nodiscard]] bool is_flush() const;
+  /// Whether the other row could be the first member of this one.
+  [[nodiscard]] bool could_hold(const RowFigures& row) const;
+};
+
+/// Checks that the members of each group are listed: the rows below it must have its type and disk,
+/// span its offsets, and add up to its count and bytes. A group that is collapsed has no members.
 class RowGroups {
  public:
-  void add_request(uint64_t weight) {
-    listed_ += weight;
-    position_ += weight;
-    while (!open_.empty() && open_.back().end <= position_) open_.pop_back();
-  }
+  /// A group that lacks members.
+  struct Shortfall {
+    uint64_t line = 0;
+    std::string_view doubt;
+  };
 
-  void add_group(uint64_t weight, uint64_t line) {
-    const uint64_t above = listed_ - std::exchange(listed_at_group_, listed_);
-    if (weight == 0) return;
-    while (!open_.empty() && open_.back().end - position_ < weight) abandon();
-    open_.push_back({position_ + weight, line, listed_, weight == above || weight == listed_});
-  }
+  /// Closes the groups that this row is not in. It comes before the row is added.
+  void move_to(const RowFigures& row);
+  void add_request(const RowFigures& row, uint64_t bytes, bool is_flush);
+  /// For a row that could as well be a request, `doubt` says why it is taken for a group.
+  void add_group(const RowFigures& row, std::string_view doubt = {});
+  void finish();
 
-  void finish() {
-    while (!open_.empty()) abandon();
-  }
+  /// What the open groups give to a member that leaves it blank. May be empty.
+  [[nodiscard]] std::string_view type() const;
+  [[nodiscard]] std::string_view disk() const;
 
-  /// Of the first group that lacks members, or 0.
-  [[nodiscard]] uint64_t short_line() const { return short_line_; }
-  [[nodiscard]] bool lacks_most() const { return position_ - listed_ > listed_; }
+  /// The first that is in doubt, or else the first.
+  [[nodiscard]] const std::optional<Shortfall>& shortfall() const { return shortfall_; }
+  [[nodiscard]] bool lacks_most() const;
+
+  /// Of the requests that are listed.
+  struct Tally {
+    uint64_t count = 0;
+    uint64_t bytes = 0;
+    uint64_t first_byte = std::numeric_limits<uint64_t>::max();
+    uint64_t last_byte = 0;
+    bool has_flush = false;
+
+    void add(const Tally& other);
+  };
 
  private:
   struct Group {
-    uint64_t end;
-    uint64_t line;
-    uint64_t listed_before;
-    bool sums_rows_above;
+    RowFigures row;
+    std::string type;
+    std::string disk;
+    std::string_view doubt;
+    bool sums_rows_above = false;
+    Tally hidden_before;
+    Tally members;
   };
 
-  void abandon() {
-    const Group group = open_.back();
-    open_.pop_back();
-    if (group.end <= position_ || (group.sums_rows_above && group.listed_before == listed_)) return;
-    position_ = group.end;
-    if (short_line_ == 0 || group.line < short_line_) short_line_ = group.line;
-  }
+  void note_shortfall(const Group& group);
+  void close();
 
   std::vector<Group> open_;
-  uint64_t listed_ = 0;
-  uint64_t listed_at_group_ = 0;
-  uint64_t position_ = 0;  // What is listed, and what is known to be missing.
-  uint64_t short_line_ = 0;
+  Tally listed_;
+  Tally since_group_;
+  Tally hidden_;
+  RowFigures last_request_;
+  std::optional<Shortfall> shortfall_;
 };
 
 }  // namespace tenure

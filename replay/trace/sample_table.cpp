@@ -1,6 +1,7 @@
 #include "replay/trace/sample_table.h"
 
 #include <algorithm>
+#include <functional>
 #include <map>
 
 #include "replay/trace/numbers.h"
@@ -20,9 +21,14 @@ char certain_decimal_mark(std::string_view text) {
   return could_group ? '\0' : text[at];
 }
 
+bool has_mark_twice(std::string_view text) {
+  return text.find_first_of(".,") != text.find_last_of(".,");
+}
+
 /// Whether the mark groups the digits of a column of whole numbers. Each of its uses must fit, and
-/// one must be beyond doubt: it comes twice in a number, or makes whole sectors of "4.096".
-bool groups_column(const SampleTable& table, size_t column, char mark) {
+/// one must be beyond doubt: it comes twice in a number, or `is_certain` says so of the value.
+bool groups_column(const SampleTable& table, size_t column, char mark,
+                   const std::function<bool(uint64_t)>& is_certain) {
   bool certain = false;
   for (const Fields& row : table.rows) {
     if (column >= row.size() || row[column].find(mark) == std::string_view::npos) continue;
@@ -30,10 +36,32 @@ bool groups_column(const SampleTable& table, size_t column, char mark) {
     const std::optional<uint64_t> value =
         to_whole_number(without_thousands(text, mark).value_or(""));
     if (!value) return false;
-    certain = certain || text.find(mark) != text.rfind(mark) ||
-              (*value % kSectorSize == 0 && !text.ends_with("000"));
+    certain = certain || has_mark_twice(text) || is_certain(*value);
   }
   return certain;
+}
+
+/// The mark that groups the digits of the first column for which `is_chosen` holds, or 0.
+char mark_of_columns(const RowLayout& layout, const SampleTable& table, bool (*is_chosen)(Column),
+                     const std::function<bool(uint64_t)>& is_certain) {
+  for (size_t i = 0; i < layout.columns.size(); ++i) {
+    for (const char mark : {',', '.'}) {
+      if (is_chosen(layout.columns[i]) && groups_column(table, i, mark, is_certain)) return mark;
+    }
+  }
+  return 0;
+}
+
+/// Whether some field may be several, as "8 R" is and "6 194 591" is not.
+bool has_joined_fields(const SampleTable& table) {
+  const auto is_joined = [](std::string_view field) {
+    return field.find_first_of(" ,") != std::string_view::npos &&
+           (to_whole_number(field.substr(0, 1)) ||
+            to_whole_number(field.substr(field.size() - 1))) &&
+           !is_numeric_field(field);
+  };
+  return std::ranges::any_of(
+      table.rows, [&](const Fields& row) { return std::ranges::any_of(row, is_joined); });
 }
 
 void order_profile(ColumnProfile& profile, std::vector<double> values) {
@@ -113,8 +141,10 @@ SampleTable split_sample(const SampleLines& sample) {
   for (const char separator : {';', '\t', '|', ',', kBlanks}) {
     SampleTable table = split_sample(sample, separator);
     if (table.numbers > best.numbers) best = std::move(table);
-    const bool is_plain = best.separator == ';' || best.separator == '|';
-    if (is_plain && best.rows.size() * 2 > sample.size()) break;
+    const bool is_plain = best.separator == ';' || best.separator == '|' ||
+                          (best.separator == '\t' && !has_joined_fields(best));
+    const size_t title_and_header = std::min<size_t>(best.heading.size(), 2);
+    if (is_plain && best.rows.size() * 2 + title_and_header > sample.size()) break;
   }
   return best;
 }
@@ -133,6 +163,8 @@ ColumnProfile profile_column(const SampleTable& table, size_t column, char thous
       if (*whole == 0) ++profile.zeros;
       if (*whole > 0 && *whole % 8 == 0) ++profile.multiples_of_8;
       if (*whole > 0 && *whole % kSectorSize == 0) ++profile.multiples_of_512;
+      if (*whole % kSectorSize == kSectorSize - 1) ++profile.last_bytes;
+      if (text.starts_with("0x")) ++profile.hexadecimal;
       if (text.ends_with(".0")) ++profile.points;
     } else if (const std::optional<Duration> time = to_timestamp(text, 1ns)) {
       values.push_back(static_cast<double>(time->count()));
@@ -150,10 +182,27 @@ char find_thousands_mark(const RowLayout& layout, const SampleTable& table) {
       if (decimal != 0) return decimal == '.' ? ',' : '.';
     }
   }
+  // "4.096" makes whole sectors. "64.000" does too, but is as likely a fraction.
+  const auto fills_sectors = [](uint64_t value) {
+    return value % kSectorSize == 0 && value % 1000 != 0;
+  };
+  const auto is_extent = [](Column column) { return is_offset(column) || is_size(column); };
+  if (const char mark = mark_of_columns(layout, table, is_extent, fills_sectors)) return mark;
+  // Nanoseconds have no fractions. Seconds in millions are a spreadsheet's misreading of one.
+  if (!layout.time_unit || *layout.time_unit < 1s) {
+    const auto is_whole = [&](uint64_t) { return layout.time_unit == 1ns; };
+    if (const char mark = mark_of_columns(layout, table, is_time, is_whole)) return mark;
+  }
+  if (layout.find_if(is_extent)) return 0;
+  // Any column could then be the offset or the size, but a time may fill sectors by chance.
   for (size_t i = 0; i < layout.columns.size(); ++i) {
-    if (!is_offset(layout.columns[i]) && !is_size(layout.columns[i])) continue;
     for (const char mark : {',', '.'}) {
-      if (groups_column(table, i, mark)) return mark;
+      if (layout.columns[i] != Column::kIgnored || !groups_column(table, i, mark, fills_sectors))
+        continue;
+      if (groups_column(table, i, mark, [](uint64_t) { return false; }) ||
+          profile_column(table, i, mark).all_fill_sectors()) {
+        return mark;
+      }
     }
   }
   return 0;

@@ -33,6 +33,8 @@ struct ColumnProfile {
   size_t zeros = 0;
   size_t multiples_of_8 = 0;    ///< Not counting zeros.
   size_t multiples_of_512 = 0;  ///< Not counting zeros.
+  size_t last_bytes = 0;        ///< One less than a multiple of 512.
+  size_t hexadecimal = 0;
   size_t distinct = 0;
   size_t steps_back = 0;
   size_t steps_of_one = 0;
@@ -53,7 +55,8 @@ struct ColumnProfile {
 };
 
 SampleTable split_sample(const SampleLines& sample, char separator);
-/// At the separator that yields the most numbers.
+/// At the separator that yields the most numbers. Commas and blanks come last, since numbers may
+/// hold them.
 SampleTable split_sample(const SampleLines& sample);
 
 size_t numeric_fields(const Fields& fields);

@@ -209,9 +209,9 @@ std::optional<TableReading> read_table(const SampleLines& sample, const TraceOpt
   }
   std::optional<RowLayout> layout = choose_layout(table, options);
   if (!layout) return std::nullopt;
-  layout->thousands_mark = find_thousands_mark(*layout, table);
   layout->sector_size = options.sector_size;
   if (options.time_unit) layout->time_unit = options.time_unit;
+  layout->thousands_mark = find_thousands_mark(*layout, table);
   if (!layout->time_unit) layout->time_unit = infer_time_unit(*layout, table);
   return TableReading{std::move(*layout), table.separator};
 }

@@ -1,5 +1,7 @@
 #include "replay/trace/text_source.h"
 
+#include <algorithm>
+
 #include "base/log.h"
 
 namespace tenure {
@@ -15,12 +17,17 @@ bool is_comment(const Fields& fields) {
 bool TextSource::next(TraceRequest& request) {
   while (lines_.next(line_)) {
     split_fields(line_, separator_, fields_);
-    if (fields_.empty() || is_comment(fields_)) continue;
+    if (fields_.empty() || (is_comment(fields_) && !is_row_with_hash(fields_))) continue;
     Row row = Row::kNoRequest;
     try {
       row = parse(fields_, request);
     } catch (const BadRow& bad) {
       lines_.fail(bad.what());
+    }
+    if (row == Row::kProse && is_quoted_row()) {
+      lines_.fail(
+          "the whole row is in quotes, as a spreadsheet saves a row that it has in one cell. "
+          "Use the file as it was exported, or split the cells into columns");
     }
     if (row == Row::kProse && has_requests_ && prose_line_ == 0) {
       prose_line_ = lines_.number();
@@ -37,6 +44,15 @@ bool TextSource::next(TraceRequest& request) {
   }
   finish();
   return false;
+}
+
+bool TextSource::is_quoted_row() const {
+  if (fields_.size() != 1 || separator_ == kBlanks) return false;
+  Fields inner;
+  split_fields(fields_[0], separator_, inner);
+  return std::ranges::count_if(inner, [](std::string_view field) {
+           return field.find_first_of("0123456789") == 0;
+         }) >= 3;
 }
 
 void TextSource::mend_time(Duration& time) {

@@ -34,6 +34,9 @@ class TextSource : public TraceSource {
   /// `fields` is not empty. Throws BadRow.
   virtual Row parse(const Fields& fields, TraceRequest& request) = 0;
 
+  /// Whether a line that looks like a comment is a row all the same.
+  [[nodiscard]] virtual bool is_row_with_hash(const Fields& /*fields*/) const { return false; }
+
   /// Whether the format is known to write this for a time that it cannot express.
   [[nodiscard]] virtual bool has_wrapped(Duration /*time*/) const { return false; }
 
@@ -42,6 +45,7 @@ class TextSource : public TraceSource {
   [[nodiscard]] uint64_t line_number() const { return lines_.number(); }
 
  private:
+  [[nodiscard]] bool is_quoted_row() const;
   void mend_time(Duration& time);
   void finish();
 

@@ -219,6 +219,11 @@ TEST(TextTraces, ARowOfTotalsChangesNothing) {
             kTwoRequests);
 }
 
+TEST(TextTraces, AHeaderAloneIsAnEmptyTrace) {
+  EXPECT_THAT([] { parse_text("time_ns,volume,op,offset_bytes,size_bytes\n"); },
+              ThrowsMessage<Failure>(HasSubstr("sample is empty")));
+}
+
 TEST(TextTraces, DoubtNamesTheFlagToSet) {
   const std::map<std::string, std::string> flags = {
       {"hello\nworld\n", "--format"},
