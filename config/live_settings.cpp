@@ -28,6 +28,17 @@ std::string as_toml_string(const std::string& text) {
   return result + '"';
 }
 
+std::string toml_table_of(const std::string& volume) {
+  return "volume." + (volume.find('.') == std::string::npos ? volume : as_toml_string(volume));
+}
+
+/// Within the key's own table.
+std::string toml_assignment(const Settings& settings, const std::string& key) {
+  const std::string value = live_value(settings, key);
+  return fmt::format("{} = {}", key.substr(key.rfind('.') + 1),
+                     value == "true" || value == "false" ? value : as_toml_string(value));
+}
+
 /// In a file, a relative path would start at the file's folder.
 std::string full_location(const std::string& location) {
   if (location.find("://") != std::string::npos || is_rbd_location(location)) return location;
@@ -110,12 +121,16 @@ void check_volume_settings(const Settings& settings) {
 
 std::string config_line(const Settings& settings, const std::string& key) {
   const std::string volume = volume_of_key(key);
-  std::string value = live_value(settings, key);
-  if (value != "true" && value != "false") value = as_toml_string(value);
-  if (volume.empty()) return fmt::format("{} = {}", key, value);
-  return fmt::format("volume.{}{} = {}",
-                     volume.find('.') == std::string::npos ? volume : as_toml_string(volume),
-                     key.substr(volume.size()), value);
+  const std::string assignment = toml_assignment(settings, key);
+  return volume.empty() ? assignment : toml_table_of(volume) + "." + assignment;
+}
+
+std::string other_config_forms(const Settings& settings, const std::string& key) {
+  return fmt::format(
+      "But if the file has a table [{}], put {} into that; and if it has a list volume = [...], "
+      "put {} into that.",
+      toml_table_of(volume_of_key(key)), toml_assignment(settings, key),
+      as_toml_string(key + "=" + live_value(settings, key)));
 }
 
 std::string backing_config_line(const Settings& settings) {

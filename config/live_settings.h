@@ -29,5 +29,8 @@ void check_volume_settings(const Settings& settings);
 std::string config_line(const Settings& settings, const std::string& key);
 std::string backing_config_line(const Settings& settings);
 std::string cache_config_line(const Settings& settings);
+/// TOML takes a volume's config_line() beside neither its table nor a list. This sentence says what
+/// to write there.
+std::string other_config_forms(const Settings& settings, const std::string& key);
 
 }  // namespace tenure

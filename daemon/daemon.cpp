@@ -50,7 +50,7 @@ std::string one_line_status(const Snapshot& now) {
 
 }  // namespace
 
-Daemon::Daemon(Settings settings)
+Daemon::Daemon(Settings settings, Steward::ReadSettings read_again)
     : configured_(std::move(settings)),
       settings_(configured_),
       options_(cache_options(settings_)),
@@ -75,7 +75,8 @@ Daemon::Daemon(Settings settings)
   memory_needed_ = daemon_memory_needed(plan, settings_);
   require_memory(memory_needed_, "raise the limit, lower --dram, or format a smaller cache");
   log_info("cache {}: {}, needs up to {} of memory", fmt::join(settings_.caches, ", "),
-           format_bytes(plan.data_size()), format_bytes(memory_needed_));
+           devices_->members().has_any() ? format_bytes(plan.data_size()) : "missing",
+           format_bytes(memory_needed_));
 
   state_.emplace(*loop_, settings_.state_dir);
   if (state_->is_volatile()) {
@@ -84,7 +85,7 @@ Daemon::Daemon(Settings settings)
         "trusted again. Give a --state-dir on a disk",
         state_->path().string());
   }
-  steward_.emplace(*loop_, configured_, settings_, *devices_, *state_);
+  steward_.emplace(*loop_, configured_, std::move(read_again), settings_, *devices_, *state_);
   options_ = steward_->options();
   for (const Ssd& ssd : devices_->members().ssds) {
     if (ssd.device == nullptr)
@@ -165,11 +166,7 @@ void Daemon::release_devices() {
 
 void Daemon::recover() {
   notify_systemd("STATUS=Recovering the cache");
-  loop_->run(devices_->check_disks_answer()).or_throw();
-  cache_ = loop_
-               ->run(Cache::open(threads_->loops(), devices_->members(), steward_->backings(),
-                                 options_, ledger_.emplace(devices_->ledger_over(*state_))))
-               .or_throw();
+  cache_ = steward_->open_cache(threads_->loops(), ledger_.emplace(devices_->ledger_over(*state_)));
   const CacheStats stats = cache_->stats();
   remember_disks(state_->path(), devices_->backings(), stats.volumes);
   heed_drive_warnings(snapshot(), *cache_);
@@ -195,7 +192,10 @@ Status Daemon::start_serving() {
     if (!settings_.ublk && settings_.nbd.empty()) {
       log_warning("neither --nbd nor --ublk is given, so no client can reach the volumes");
     }
-    steward_->take_over({cache_.get(), &*nbd_, ublk_ ? &*ublk_ : nullptr});
+    Steward::Running running{cache_.get(), &*nbd_, ublk_ ? &*ublk_ : nullptr};
+    for (const Listener& listener : nbd_listeners_)
+      running.nbd_addresses.push_back(listener.address());
+    steward_->take_over(std::move(running));
     tasks_.spawn(await_disks());
     tasks_.spawn(follow_growth());
     if (preloader_) tasks_.spawn(preloader_->run(*loop_, *cache_));
@@ -354,6 +354,13 @@ Snapshot Daemon::snapshot() const {
                .endurance = settings_.endurance};
   now.awaited = steward_->awaited(now.cache);
   now.has_no_ssd = !devices_->members().has_any();
+  if (now.has_no_ssd) {
+    // The layout that the engine then has is only a stand-in.
+    now.cache.data_size = 0_B;
+    now.cache.data_containers = 0;
+    now.cache.containers = {};
+    for (SsdStats& ssd : now.cache.ssds) ssd.data_size = 0_B;
+  }
   for (const auto& [name, monitor] : flash_monitors_)
     now.drives[name] = {monitor.stall(), nvme_.at(name).latest()};
   if (now.cache.ssds.size() == 1) now.nvme = now.drives[now.cache_device].nvme;

@@ -30,7 +30,7 @@ namespace tenure {
 class Daemon {
  public:
   /// Opens the devices and refuses what it can before recovery. No other thread may exist yet.
-  explicit Daemon(Settings settings);
+  Daemon(Settings settings, Steward::ReadSettings read_again);
 
   /// Recovers, serves until a signal or until no volume is left, and stops. Throws Failure.
   void run();

@@ -4,7 +4,6 @@
 #include <cerrno>
 
 #include "base/log.h"
-#include "base/text.h"
 #include "daemon/control/documents.h"
 #include "daemon/daemon.h"
 #include "daemon/monitoring/drive_warnings.h"
@@ -31,13 +30,9 @@ Task<> Daemon::handle_control(ClientId client, ControlRequest request) {
     if (stopping_) co_return service_.finish(client, stopping_document());
     ++flushes_;
     FlushOutcome outcome = co_await flush_cache(*loop_, *cache_, on_progress);
+    const Status absent = co_await steward_->check_absent_disks();
+    outcome.report.status.update(absent);
     --flushes_;
-    for (const VolumeStats& absent : cache_->stats().absent) {
-      if (absent.dirty == 0_B) continue;
-      outcome.report.status.update(Status(ENXIO, "volume '" + absent.name +
-                                                     "' waits for its disk, which still lacks " +
-                                                     format_bytes(absent.dirty)));
-    }
     service_.finish(client, flush_document(outcome));
   } else {
     const std::string document = co_await change(request, on_progress);

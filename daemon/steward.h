@@ -23,16 +23,21 @@ class Steward {
   struct Running {
     Cache* cache = nullptr;
     NbdServer* nbd = nullptr;
-    UblkFrontEnd* ublk = nullptr;  ///< Null without --ublk.
+    UblkFrontEnd* ublk = nullptr;              ///< Null without --ublk.
+    std::vector<SocketAddress> nbd_addresses;  ///< With the ports that they got.
   };
+  /// Gives the settings that a start would have now. It blocks, and throws Failure.
+  using ReadSettings = std::function<Settings()>;
 
   /// Applies the changes that earlier processes made to `settings`, which is `configured` with the
   /// SSDs of `devices`, and opens the disks that they attached. Throws Failure.
-  Steward(EventLoop& loop, const Settings& configured, Settings& settings, CacheDevices& devices,
-          StateDirectory& state);
+  Steward(EventLoop& loop, const Settings& configured, ReadSettings read_again, Settings& settings,
+          CacheDevices& devices, StateDirectory& state);
 
-  /// What to open the cache with.
-  [[nodiscard]] std::vector<Backing> backings() const;
+  /// Opens the cache. A volume whose disk is silent, unreadable or not its own is awaited, if that
+  /// leaves a disk to serve. Not for use inside a coroutine. Throws Failure.
+  std::unique_ptr<Cache> open_cache(const std::vector<Loop*>& loops, Ledger& ledger);
+  /// What it opens the cache with.
   [[nodiscard]] CacheOptions options() const;
   /// Call it once the cache is open and the front ends exist.
   void take_over(Running running);
@@ -63,13 +68,21 @@ class Steward {
   Task<> welcome(Arrival arrival);
   [[nodiscard]] std::vector<AwaitedVolume> awaited(const CacheStats& cache) const;
 
+  /// Fails if a disk that is not served lacks dirty data, or may. No change may be under way.
+  Task<Status> check_absent_disks();
+
   /// Call it after a detach. Needs no turn.
   Task<> forget(DetachOutcome& outcome);
 
  private:
+  using SsdLists = std::vector<std::vector<std::string>>;
+
   void inherit_from_earlier_cache();
   void restore_disks();
   void restore_values();
+  /// Fails with ENOENT if the volume was attached while running, and with another disk.
+  Task<Status> check_attached_disk(std::string name, DeviceInfo found);
+  Task<> read_configuration();
   /// Notes how `next` differs from the configuration in these keys.
   void note_values(const Settings& next, const std::vector<std::string>& keys,
                    ChangeNotice& notice);
@@ -90,10 +103,16 @@ class Steward {
   [[nodiscard]] std::optional<size_t> choose_seat(const std::optional<std::string>& old) const;
   void refuse_device_in_use(const std::string& path, std::optional<size_t> seat) const;
   Task<Replacement> prepare(const ControlRequest& request, std::optional<size_t> seat);
-  Task<Status> record_move(SsdMoves moves, CacheId cache, std::vector<VolumeStats> volumes);
+  Task<Status> record_move(SsdMoves moves, SsdLists lists, CacheId cache,
+                           std::vector<VolumeStats> volumes);
+  /// Has a start with any of these lists follow the moves.
+  Task<Status> redirect(SsdMoves moves, SsdLists lists);
 
   EventLoop& loop_;
-  const Settings& configured_;
+  const Settings& configured_;  // As of the start.
+  ReadSettings read_again_;
+  Settings
+      on_file_;  // As of the last change. The operator may have copied lines in since the start.
   Settings& settings_;
   CacheDevices& devices_;
   StateDirectory& state_;

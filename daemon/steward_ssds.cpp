@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cerrno>
 
+#include <set>
 #include "base/log.h"
 #include "config/live_settings.h"
 #include "daemon/control/documents.h"
@@ -110,7 +111,8 @@ Task<Replacement> Steward::prepare(const ControlRequest& request, std::optional<
 }
 
 // The SSDs come last: a start that finds them must find the rest.
-Task<Status> Steward::record_move(SsdMoves moves, CacheId cache, std::vector<VolumeStats> volumes) {
+Task<Status> Steward::record_move(SsdMoves moves, SsdLists lists, CacheId cache,
+                                  std::vector<VolumeStats> volumes) {
   for (const VolumeStats& volume : volumes) {
     Status passed = UblkFrontEnd::pass_device_on(volume.identity, state_.path(), id_, cache);
     if (!passed.ok()) co_return passed;
@@ -120,19 +122,37 @@ Task<Status> Steward::record_move(SsdMoves moves, CacheId cache, std::vector<Vol
   std::vector<std::string> paths;
   for (const SsdMoves::Place& ssd : moves.ssds) paths.push_back(ssd.path);
   TENURE_CO_TRY(moves.store(state_, paths));
-  co_return co_await moves.store(state_, configured_.caches);
+  co_return co_await redirect(std::move(moves), std::move(lists));
+}
+
+Task<Status> Steward::redirect(SsdMoves moves, SsdLists lists) {
+  Status status;
+  for (const std::vector<std::string>& list : lists) {
+    const Status stored = co_await moves.store(state_, list);
+    status.update(stored);
+  }
+  co_return status;
 }
 
 Task<Steward::Replaced> Steward::replace(const ControlRequest& request,
                                          const OnProgress& on_progress) {
   Cache& cache = *running_.cache;
   const std::optional<size_t> seat = choose_seat(request.old);
-  std::vector<CacheId> ids = SsdMoves::load(state_, configured_.caches).caches;
+  // By the next start, the configuration may have any list that the cache has had.
+  SsdLists lists = SsdMoves::leading_to(state_, id_, settings_.caches);
+  lists.push_back(configured_.caches);
+  // Last to be redirected and first to be restored, so that no other record then leads to it.
+  lists.push_back(settings_.caches);
+  const SsdLists in_reverse(lists.rbegin(), lists.rend());
+  std::set<CacheId> held = {id_};
+  for (const std::vector<std::string>& list : lists) {
+    const std::vector<CacheId> earlier = SsdMoves::load(state_, list).caches;
+    held.insert(earlier.begin(), earlier.end());
+  }
   Replacement replacement = co_await prepare(request, seat);
   const CacheId id = replacement.members.id;
-  for (const CacheId each : {id_, id}) {
-    if (std::ranges::count(ids, each) == 0) ids.push_back(each);
-  }
+  held.insert(id);
+  const std::vector<CacheId> ids(held.begin(), held.end());
   std::vector<std::string> paths;
   if (seat) {
     paths = settings_.caches;
@@ -144,7 +164,7 @@ Task<Steward::Replaced> Steward::replace(const ControlRequest& request,
   const SsdMoves forth = moves_to(paths, replacement.members, ids);
   const std::vector<VolumeStats> volumes = cache.stats().volumes;
   const Cache::Commit commit = [&](bool onward) {
-    return onward ? record_move(forth, id, volumes) : back.store(state_, configured_.caches);
+    return onward ? record_move(forth, lists, id, volumes) : redirect(back, in_reverse);
   };
   log_info("moving to {}", *request.device);
   TaskGroup reporter(loop_);

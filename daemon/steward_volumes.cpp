@@ -10,6 +10,7 @@
 #include "config/live_settings.h"
 #include "daemon/control/documents.h"
 #include "daemon/host/known_disks.h"
+#include "daemon/host/listener.h"
 #include "daemon/memory.h"
 #include "daemon/steward.h"
 
@@ -27,6 +28,11 @@ std::vector<std::string> apply_volume_settings(Settings& settings, const Control
   return keys;
 }
 
+/// A cache that stood on one of its own volumes would wait for itself.
+Status own_volume(const std::string& location) {
+  return {ELOOP, location + " is a volume of this cache; give a disk"};
+}
+
 }  // namespace
 
 VolumeStats Steward::volume_named(const std::string& name) const {
@@ -42,6 +48,7 @@ VolumeStats Steward::volume_named(const std::string& name) const {
 }
 
 Task<std::string> Steward::set(const ControlRequest& request) {
+  co_await read_configuration();
   Settings next = settings_;
   ChangeNotice notice;
   std::vector<std::string> keys;
@@ -82,7 +89,7 @@ Task<std::string> Steward::set(const ControlRequest& request) {
   // known.
   const bool is_of_cache = !request.detach.volume;
   for (const std::string& key : keys) {
-    if (is_of_cache && !volume_of_key(key).empty()) changes_.values.erase(key);
+    if (is_of_cache && !volume_of_key(key).empty()) changes_.values[key].lapses = true;
   }
   const Status saved = co_await save(id_);
   notice.kept = saved.ok() && (!is_of_cache || notice.config_lines.empty());
@@ -114,24 +121,23 @@ Task<> Steward::set_volume(const std::string& name, const Settings& next, Change
         "NBD clients learn whether a volume is read-only when they next connect.");
 }
 
-// A cache that stood on one of its own volumes would wait for itself.
+// As a block device. open_disk() refuses one that is an export.
 void Steward::refuse_own_volume(const std::string& location) const {
-  bool is_own = false;
-  for (const VolumeId id : running_.cache->volumes())
-    is_own |= running_.ublk != nullptr && same_device(running_.ublk->device_path(id), location);
-  for (const SocketAddress& address : settings_.nbd) {
-    std::string mark = "//" + to_string(address) + "/";
-    if (address.is_unix())
-      mark = "socket=" + std::filesystem::absolute(address.path).string() + "/";
-    is_own |= is_nbd_uri(location) && (location + "/").find(mark) != std::string::npos;
+  for (const VolumeId id : running_.cache->volumes()) {
+    if (running_.ublk != nullptr && same_device(running_.ublk->device_path(id), location))
+      own_volume(location).or_throw();
   }
-  if (is_own) throw Failure(location + " is a volume of this cache; give a disk");
 }
 
 Task<Result<CacheDevices::OpenDisk>> Steward::open_disk(std::string name, std::string location,
                                                         bool may_be_read_only) {
   const BackingSetting backing{std::move(name), std::move(location)};
-  auto open = [&] { return devices_.try_disk(backing, may_be_read_only); };
+  auto open = [&]() -> Result<CacheDevices::OpenDisk> {
+    for (const SocketAddress& address : running_.nbd_addresses) {
+      if (uri_leads_to(backing.location, address)) return own_volume(backing.location);
+    }
+    return devices_.try_disk(backing, may_be_read_only);
+  };
   co_return co_await loop_.run_blocking(open);
 }
 
@@ -174,6 +180,7 @@ Task<Result<VolumeId>> Steward::serve_disk(std::string name, CacheDevices::OpenD
 Task<std::string> Steward::attach(const ControlRequest& request) {
   const std::string& name = *request.detach.volume;
   const std::string& location = *request.device;
+  co_await read_configuration();
   Settings next = settings_;
   if (devices_.awaited.contains(name)) {
     std::ranges::find(next.backings, name, &BackingSetting::name)->location = location;
@@ -181,12 +188,13 @@ Task<std::string> Steward::attach(const ControlRequest& request) {
     apply_setting(next, "backing", name + "=" + location);
     if (next.backings.back().name != name)
       throw Failure(fmt::format("'{}' cannot name a volume", name));
-    next.volumes[name] = configured_.options_of(name);
+    next.volumes[name] = on_file_.options_of(name);
   }
   const std::vector<std::string> keys = apply_volume_settings(next, request);
   refuse_own_volume(location);
   for (const BackingSetting& other : settings_.backings) {
-    if (other.name != name && same_device(other.location, location))
+    // The disk at an awaited volume's path is not that volume's.
+    if (!devices_.awaited.contains(other.name) && same_device(other.location, location))
       throw Failure(fmt::format("{} is the disk of volume '{}' already", location, other.name));
   }
   for (const std::string& ssd : settings_.caches) {
@@ -212,13 +220,14 @@ Task<std::string> Steward::attach(const ControlRequest& request) {
   // The record comes first, since a start refuses a cache that has a disk which it was not given.
   const LiveChanges before = changes_;
   ChangeNotice notice;
-  const auto configured = std::ranges::find(configured_.backings, name, &BackingSetting::name);
-  const bool is_configured = configured != configured_.backings.end();
+  const auto configured = std::ranges::find(on_file_.backings, name, &BackingSetting::name);
+  const bool is_configured = configured != on_file_.backings.end();
   notice.kept = !is_configured || same_device(configured->location, location);
   if (!is_configured || !notice.kept) notice.config_lines.push_back(backing_config_line(next));
   std::erase_if(changes_.attached,
                 [&](const LiveChanges::Disk& each) { return each.name == name; });
-  if (!is_configured) changes_.attached.push_back({name, location, identity});
+  // Even if it is configured: the next start may have other flags.
+  changes_.attached.push_back({name, location, identity});
   note_values(next, keys, notice);
   Status status = co_await save(id_);
   try {
@@ -247,8 +256,20 @@ Task<std::optional<Steward::Arrival>> Steward::look_for_disks() {
     if (loop_.now() < each.next_try) continue;
     Result<CacheDevices::OpenDisk> disk =
         co_await open_disk(name, each.location, settings_.options_of(name).read_only);
-    if (disk.ok()) co_return Arrival{name, std::move(*disk)};
-    if (devices_.awaited.contains(name)) devices_.awaited[name].why = disk.status();
+    Status why = disk.status();
+    Instant next_try;
+    if (disk.ok()) {
+      why = co_await check_attached_disk(name, disk->device->info());
+      next_try = Instant::max();
+    }
+    if (why.ok()) {
+      // In its turn, a silent disk would keep the operator's commands waiting.
+      Result<CacheDevices::OpenDisk> readable = co_await devices_.try_reading(std::move(*disk));
+      if (readable.ok()) co_return Arrival{name, std::move(*readable)};
+      why = readable.status();
+      next_try = loop_.now() + std::chrono::seconds(3);
+    }
+    if (devices_.awaited.contains(name)) devices_.awaited[name] = {each.location, why, next_try};
   }
   co_return std::nullopt;
 }
@@ -288,8 +309,11 @@ Task<std::string> Steward::grow(const ControlRequest& request) {
   std::vector<VolumeStats> volumes = running_.cache->stats().volumes;
   if (request.detach.volume) volumes.assign(1, volume_named(*request.detach.volume));
   // This also has an NBD disk connect again, if its server has restarted.
-  const bool has_export = std::ranges::any_of(volumes, is_nbd_uri, &VolumeStats::device);
-  if (has_export) static_cast<void>(co_await devices_.check_disks_answer());
+  std::vector<std::string> exports;
+  for (const VolumeStats& volume : volumes) {
+    if (is_nbd_uri(volume.device)) exports.push_back(volume.name);
+  }
+  co_await devices_.find_silent_disks(exports);
   std::vector<GrownVolume> grown;
   ChangeNotice notice;
   Status status;

@@ -80,9 +80,18 @@ void print_listing(const Listing& listing) {
                    device.is_null() ? "-" : device.get<std::string>()});
     }
   }
-  fmt::print("{}", listing.at("caches").empty() ? "No cache is running.\n"
-                                                : caches.text() + "\n" + volumes.text());
-  Table waiting({"DISK NOT SERVED", "CACHE", "DIRTY DATA"});
+  const Listing& silent = listing.at("silent_sockets");
+  if (!listing.at("caches").empty()) {
+    fmt::print("{}\n{}{}", caches.text(), volumes.text(), silent.empty() ? "" : "\n");
+  } else if (silent.empty()) {
+    fmt::print("No cache is running.\n");
+  }
+  for (const Listing& socket : silent) {
+    fmt::print("A daemon runs at {}, but does not say what it serves: leave its disks alone.\n",
+               socket.get<std::string>());
+  }
+  Table waiting(
+      {silent.empty() ? "DISK NOT SERVED" : "DISK PERHAPS SERVED", "CACHE", "DIRTY DATA"});
   for (const Listing& disk : listing.at("unserved_disks")) {
     waiting.add({disk.at("identity"), disk.at("cache_id"),
                  disk.at("may_be_dirty") ? "may be on the cache" : "none"});

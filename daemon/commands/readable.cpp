@@ -178,8 +178,9 @@ void print_status(const Fields& status) {
   print_row("Mode", "{}", text_at(status, "mode"));
   print_row("Policy", "{}", text_at(status, "policy"));
   for (const Fields& address : status.at("nbd")) print_row("NBD", "{}", address.get<std::string>());
-  print_row("Cached", "{} ({:.1f}%)", size_at(status, "cached_bytes"),
-            100 * number_at(status, "cached_bytes") / number_at(status, "cache_bytes"));
+  print_row(
+      "Cached", "{} ({:.1f}%)", size_at(status, "cached_bytes"),
+      100 * number_at(status, "cached_bytes") / std::max(1.0, number_at(status, "cache_bytes")));
   if (const uint64_t retired = status.at("containers").value("retired", 0U); retired > 0)
     print_row("Worn zones", "{}, which the cache does without", retired);
   print_row("Dirty", "{}{}", size_at(status, "dirty_bytes"),
@@ -219,6 +220,8 @@ void print_notice(const Fields& change) {
                          : "A restart undoes this, unless you put into the configuration:");
   for (const Fields& line : change.at("config_lines"))
     fmt::print("  {}\n", line.get<std::string>());
+  for (const Fields& note : change.value("config_notes", Fields::array()))
+    fmt::print("{}\n", note.get<std::string>());
 }
 
 void print_set(const Fields& set) {
@@ -269,8 +272,12 @@ void print_failed(const Fields& outcome) {
 }
 
 void print_flush(const Fields& flush) {
-  fmt::print("Wrote {} to the disks; {} is dirty now.\n", size_at(flush, "written_bytes"),
-             count_at(flush, "dirty_bytes") == 0 ? "nothing" : size_at(flush, "dirty_bytes"));
+  const bool is_clean = count_at(flush, "dirty_bytes") == 0;
+  const std::string rest =
+      fmt::format("; {} is dirty now", is_clean ? "nothing" : size_at(flush, "dirty_bytes"));
+  // The count leaves out the disks that are not there.
+  fmt::print("Wrote {} to the disks{}.\n", size_at(flush, "written_bytes"),
+             is_clean && flush.contains("error") ? "" : rest);
   print_failed(flush);
 }
 

@@ -1,14 +1,15 @@
 #include <fcntl.h>
 #include <fmt/format.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include <cerrno>
 #include <csignal>
 #include <cstdio>
 
+#include <filesystem>
 #include "config/values.h"
 #include "daemon/commands/commands.h"
+#include "daemon/commands/output_file.h"
 #include "daemon/commands/running_caches.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/control/recording.h"
@@ -49,12 +50,41 @@ class TraceFile {
   off_t size_ = 0;
 };
 
-void refuse_output(const std::string& path, bool force) {
-  struct stat status{};
-  if (::stat(path.c_str(), &status) != 0) return;
-  if (S_ISBLK(status.st_mode)) throw Failure(path + " is a block device; give a file as --output");
-  if (!force) throw Failure(path + " exists; give another --output, or --force to replace it");
+void refuse_output(const std::string& path, bool force, const std::string& state_dir) {
+  refuse_storage_as_output(path, "--output", state_dir);
+  std::error_code none;
+  if (!force && std::filesystem::exists(path, none))
+    throw Failure(path + " exists; give another --output, or --force to replace it");
 }
+
+/// Takes the signals that end a recording, in place of their usual effect.
+class RecordingEnd {
+ public:
+  RecordingEnd() {
+    sigemptyset(&signals_);
+    for (const int signal : {SIGINT, SIGTERM, SIGHUP}) sigaddset(&signals_, signal);
+    ::sigprocmask(SIG_BLOCK, &signals_, nullptr);
+  }
+
+  /// Whether one has come, by the end of the pause.
+  bool wait(Duration pause) {
+    const timespec limit = to_timespec(taken_ > 0 ? Duration::zero() : pause);
+    if (::sigtimedwait(&signals_, nullptr, &limit) > 0) ++taken_;
+    return taken_ > 0;
+  }
+
+  /// After one signal the last rows are still worth a short wait, and after two none.
+  RecordPatience patience() {
+    return [this]() -> Duration {
+      if (!wait(Duration::zero())) return std::chrono::seconds(30);
+      return std::chrono::seconds(taken_ == 1 ? 5 : 0);
+    };
+  }
+
+ private:
+  sigset_t signals_{};
+  int taken_ = 0;
+};
 
 struct RecordTotals {
   uint64_t requests = 0;
@@ -62,16 +92,15 @@ struct RecordTotals {
   Duration time{0};
 };
 
-/// Collects until the time is up or one of the signals comes, which must be blocked.
+/// Collects until the time is up or a signal comes.
 void collect_trace(const std::string& socket, RecordRequest request, Duration limit,
-                   const sigset_t& signals, TraceFile& file, RecordTotals& totals) {
+                   RecordingEnd& end, TraceFile& file, RecordTotals& totals) {
   const auto start = std::chrono::steady_clock::now();
   while (!request.last) {
-    const timespec pause = to_timespec(std::min(kCollectEvery, limit - totals.time));
-    const bool interrupted = ::sigtimedwait(&signals, nullptr, &pause) > 0;
+    const bool interrupted = end.wait(std::min(kCollectEvery, limit - totals.time));
     totals.time = std::chrono::steady_clock::now() - start;
     request.last = interrupted || totals.time >= limit;
-    const RecordAnswer batch = ask_for_recording(socket, request);
+    const RecordAnswer batch = ask_for_recording(socket, request, end.patience());
     file.append(batch.rows);
     totals.requests += batch.requests;
     totals.dropped += batch.dropped;
@@ -87,7 +116,7 @@ void collect_trace(const std::string& socket, RecordRequest request, Duration li
 /// For when this side has failed; the daemon may be gone too.
 void abandon_recording(const std::string& socket, uint64_t recording) {
   try {
-    ask_for_recording(socket, {recording, true});
+    ask_for_recording(socket, {recording, true}, [] { return std::chrono::milliseconds(500); });
   } catch (const Failure&) {
     return;
   }
@@ -97,21 +126,19 @@ int run_record(const Arguments& arguments) {
   const Duration limit = arguments.parsed("--duration", parse_duration).value_or(Duration::max());
   if (limit <= Duration::zero()) throw UsageError("--duration must be more than 0");
   const std::string& path = arguments.text("--output");
-  const std::string socket = control_socket(read_settings(arguments, {"control"}));
-  refuse_output(path, arguments.has("--force"));
-  sigset_t signals;
-  sigemptyset(&signals);
-  for (const int signal : {SIGINT, SIGTERM, SIGHUP}) sigaddset(&signals, signal);
-  ::sigprocmask(SIG_BLOCK, &signals, nullptr);
+  const Settings settings = read_settings(arguments, {"control"});
+  const std::string socket = control_socket(settings);
+  refuse_output(path, arguments.has("--force"), settings.state_dir);
+  RecordingEnd end;
   std::signal(SIGXFSZ, SIG_IGN);
   std::signal(SIGPIPE, SIG_IGN);
 
-  const uint64_t recording = ask_for_recording(socket, {}).recording;
+  const uint64_t recording = ask_for_recording(socket, {}, end.patience()).recording;
   RecordTotals totals;
   std::optional<TraceFile> file;
   std::string error;
   try {
-    collect_trace(socket, {recording}, limit, signals, file.emplace(path, arguments.has("--force")),
+    collect_trace(socket, {recording}, limit, end, file.emplace(path, arguments.has("--force")),
                   totals);
   } catch (const Failure& failure) {
     abandon_recording(socket, recording);

@@ -11,7 +11,8 @@
 namespace tenure {
 namespace {
 
-bool has_ssd(const std::string& socket, const std::string& path) {
+/// `silence` is set to the reason if the daemon does not say.
+bool has_ssd(const std::string& socket, const std::string& path, std::string& silence) {
   try {
     const nlohmann::ordered_json status = status_of(socket);
     const std::filesystem::path folder = fmt::format("/proc/{}/cwd", status.at("pid").get<int>());
@@ -19,7 +20,8 @@ bool has_ssd(const std::string& socket, const std::string& path) {
       const std::string its = ssd.at("path");
       return its == path || same_device(folder / its, path);
     });
-  } catch (const Failure&) {
+  } catch (const Failure& failure) {
+    silence = failure.what();
     return false;
   }
 }
@@ -36,11 +38,14 @@ nlohmann::ordered_json status_of(const std::string& socket) {
 std::string control_socket(const Settings& settings) {
   if (!settings.control.empty()) return settings.control;
   std::vector<std::string> sockets = daemon_sockets();
+  std::string silence;
   if (!settings.caches.empty()) {
-    std::erase_if(sockets,
-                  [&](const std::string& each) { return !has_ssd(each, settings.caches.front()); });
+    std::erase_if(sockets, [&](const std::string& each) {
+      return !has_ssd(each, settings.caches.front(), silence);
+    });
   }
   if (sockets.size() == 1) return sockets.front();
+  if (sockets.empty() && !silence.empty()) throw Failure(silence);
   if (sockets.empty()) {
     throw UsageError(
         fmt::format("--control is required, as this user runs no {}",

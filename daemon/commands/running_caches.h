@@ -8,7 +8,8 @@
 namespace tenure {
 
 /// The socket that the settings name. Without one, that of the daemon which has their cache, or if
-/// they name none of the only daemon. Throws UsageError unless exactly one fits.
+/// they name none of the only daemon. Throws UsageError unless exactly one fits, or Failure if a
+/// daemon that might fit does not answer.
 std::string control_socket(const Settings& settings);
 
 /// For commands that also work on a stopped cache: if the settings name neither a daemon nor a

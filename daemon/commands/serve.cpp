@@ -1,3 +1,5 @@
+#include <filesystem>
+
 #include "daemon/commands/commands.h"
 #include "daemon/commands/settings_flags.h"
 #include "daemon/daemon.h"
@@ -12,13 +14,25 @@ std::vector<std::string_view> every_setting_key() {
   return keys;
 }
 
-int run_serve(const Arguments& arguments) {
+Settings serve_settings(const Arguments& arguments) {
   Settings settings = read_settings(arguments, every_setting_key());
   require_setting(!settings.caches.empty(), "cache");
   require_setting(!settings.backings.empty(), "backing");
   check_volume_names(settings);
+  return settings;
+}
+
+int run_serve(const Arguments& arguments) {
+  const Settings settings = serve_settings(arguments);
   set_log_level(settings.log_level);
-  Daemon(std::move(settings)).run();
+  const auto read_again = [&] {
+    // A pipe can be read only once.
+    std::error_code none;
+    const bool has_file =
+        std::filesystem::is_regular_file(arguments.find("--config").value_or(""), none);
+    return has_file ? serve_settings(arguments) : settings;
+  };
+  Daemon(settings, read_again).run();
   return kExitSuccess;
 }
 

@@ -7,6 +7,7 @@
 
 #include "config/values.h"
 #include "daemon/commands/commands.h"
+#include "daemon/commands/output_file.h"
 #include "daemon/commands/trace_flags.h"
 #include "io/open_device.h"
 #include "replay/report/report.h"
@@ -78,11 +79,13 @@ void check_report_path(const std::filesystem::path& path, const std::string& tra
   if (!std::filesystem::is_directory(folder, ignored)) {
     throw Failure(fmt::format("--report {}: its folder does not exist", path.string()));
   }
+  refuse_storage_as_output(path, "--report");
 }
 
 void write_report(const std::string& path, const ReportData& data) {
   const std::string text =
       normalized(path).ends_with(".svg") ? report_wear_chart(data) : report_page(data);
+  refuse_storage_as_output(path, "--report");  // Again, as the sweep may have taken hours.
   std::ofstream file(path, std::ios::binary);
   file << text;
   file.close();

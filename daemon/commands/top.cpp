@@ -142,6 +142,8 @@ int run_top(const Arguments& arguments) {
   const uint64_t count = arguments.parsed("--count", parse_count).value_or(UINT64_MAX);
   const std::string only = settings.caches.empty() ? settings.control : control_socket(settings);
   Readings before = take_readings(only);
+  if (before.empty() && !daemon_sockets().empty())
+    throw Failure("no running daemon answers; see its log");
   if (before.empty()) throw Failure("this user runs no cache; give --control for another's");
   for (uint64_t shown = 0; shown < count; ++shown) {
     std::this_thread::sleep_for(interval);

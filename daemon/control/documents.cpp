@@ -95,8 +95,14 @@ Document options_json(const VolumeOptions& options) {
 }
 
 std::string with_notice(Document document, const ChangeNotice& notice, const Status& status = {}) {
-  document.update(
-      {{"kept", notice.kept}, {"config_lines", notice.config_lines}, {"notes", notice.notes}});
+  std::vector<std::string> places = notice.config_notes;
+  if (!notice.config_lines.empty())
+    places.emplace(places.begin(),
+                   "Each line goes above the first [table], in place of what sets that key now.");
+  document.update({{"kept", notice.kept},
+                   {"config_lines", notice.config_lines},
+                   {"config_notes", places},
+                   {"notes", notice.notes}});
   return as_line(std::move(document), status);
 }
 

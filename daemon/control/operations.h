@@ -29,6 +29,7 @@ Task<> report_progress(Loop& loop, const Cache& cache, std::optional<VolumeId> o
 struct ChangeNotice {
   bool kept = true;  ///< The next start will have it, even with the configuration as it is.
   std::vector<std::string> config_lines;
+  std::vector<std::string> config_notes;  ///< How other kinds of file spell some of those lines.
   std::vector<std::string> notes;
 };
 

@@ -22,21 +22,30 @@ std::string record_head(uint64_t recording, uint64_t requests, uint64_t dropped)
 }
 
 /// Sends the line, and gives all that comes back.
-std::string exchange_with_daemon(const std::string& socket_path, const std::string& line) {
+std::string exchange_with_daemon(const std::string& socket_path, const std::string& line,
+                                 const RecordPatience& patience) {
+  constexpr std::chrono::microseconds kStep(100'000);
   const FileDescriptor socket = connect_unix(socket_path).or_throw();
-  const timeval patience{.tv_sec = 30};
-  if (::setsockopt(socket.get(), SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience) != 0 ||
+  const timeval step{.tv_usec = kStep.count()};
+  if (::setsockopt(socket.get(), SOL_SOCKET, SO_RCVTIMEO, &step, sizeof step) != 0 ||
       ::send(socket.get(), line.data(), line.size(), MSG_NOSIGNAL) < 0) {
     Status::from_errno(errno, "cannot write to " + socket_path).or_throw();
   }
   std::string received;
   std::string chunk((64_KiB).count, '\0');
+  Duration silence{0};
   while (received.empty() || received.front() == '{') {
     const ssize_t size = ::recv(socket.get(), chunk.data(), chunk.size(), 0);
     if (size == 0) break;
-    if (size > 0) received.append(chunk, 0, static_cast<size_t>(size));
-    if (size < 0 && errno != EINTR)
+    if (size > 0) {
+      received.append(chunk, 0, static_cast<size_t>(size));
+      silence = Duration::zero();
+    } else if (errno == EAGAIN) {
+      silence += kStep;
+      if (silence >= patience()) throw Failure("the daemon at " + socket_path + " does not answer");
+    } else if (errno != EINTR) {
       Status::from_errno(errno, "no answer from " + socket_path).or_throw();
+    }
   }
   return received;
 }
@@ -72,10 +81,11 @@ std::function<std::string()> answer_record_request(Recorder& recorder, const Cac
   };
 }
 
-RecordAnswer ask_for_recording(const std::string& socket_path, RecordRequest request) {
+RecordAnswer ask_for_recording(const std::string& socket_path, RecordRequest request,
+                               const RecordPatience& patience) {
   nlohmann::json object = {{"command", "record"}};
   if (request.recording) object.update({{"recording", *request.recording}, {"last", request.last}});
-  const std::string text = exchange_with_daemon(socket_path, object.dump() + "\n");
+  const std::string text = exchange_with_daemon(socket_path, object.dump() + "\n", patience);
   const size_t end = text.find('\n');
   const auto head = nlohmann::json::parse(text.substr(0, end), nullptr, false);
   if (!head.is_object())

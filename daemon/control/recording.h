@@ -33,7 +33,11 @@ struct RecordAnswer {
   std::string rows;
 };
 
+/// How long the daemon may be silent. It is asked again ten times a second.
+using RecordPatience = std::function<Duration()>;
+
 /// Throws Failure.
-RecordAnswer ask_for_recording(const std::string& socket_path, RecordRequest request);
+RecordAnswer ask_for_recording(const std::string& socket_path, RecordRequest request,
+                               const RecordPatience& patience);
 
 }  // namespace tenure

@@ -48,13 +48,6 @@ OpenOptions open_options(const Settings& settings, DeviceAccess access) {
   return options;
 }
 
-Task<Status> check_answers(Device& disk) {
-  AlignedBuffer sector(std::min(disk.info().sector_size, disk.info().size).count);
-  const Status status = co_await disk.read(Offset{}, sector.span());
-  if (!is_unreachable(status)) co_return Status();
-  co_return Status(status.code(), status.message() + "; start again once it answers");
-}
-
 }  // namespace
 
 std::optional<Duration> disk_time_limit(const Settings& settings) {
@@ -134,13 +127,8 @@ CacheDevices::CacheDevices(EventLoop& loop, const Settings& settings, Ledger& re
   if (found.ok()) cache_ = raw(found->id);
   // Taken for no cache, an image would count as changed.
   only_looks_at_images_ = !found.ok();
-  try {
-    for (const BackingSetting& backing : settings.backings)
-      add_or_await(backing, settings.options_of(backing.name).read_only);
-  } catch (const Failure&) {
-    found.status().or_throw();
-    throw;
-  }
+  for (const BackingSetting& backing : settings.backings)
+    add_or_await(backing, settings.options_of(backing.name).read_only);
   if (found.ok()) {
     members_ = *found;
   } else {
@@ -175,6 +163,8 @@ void CacheDevices::go_without_ssds(const Settings& settings, const Status& cause
     if (is_known) cache = (*entry)->cache;
     is_clean &= is_known && !(*entry)->may_be_dirty;
   }
+  // Disks that were attached to it while it ran may be there.
+  if (backings().empty() && first_refusal_.ok()) cache = cache_of_awaited_disks(records);
   if (!cache) throw Failure(cause.message());
   members_ = CacheMembers::without_ssds(*cache, {settings.caches.front(), nullptr, cause});
   if (!is_clean || cause.code() == EIO) return;
@@ -272,15 +262,6 @@ Backing CacheDevices::add_disk(const std::string& volume, OpenDisk opened) {
   return {volume, disks_.back().timed.get()};
 }
 
-void CacheDevices::add_or_await(const BackingSetting& backing, bool may_be_read_only) {
-  Result<OpenDisk> opened = try_disk(backing, may_be_read_only);
-  if (opened.status().code() == ENOENT) {
-    awaited[backing.name] = {backing.location, opened.status()};
-  } else {
-    add_disk(backing.name, std::move(opened).or_throw());
-  }
-}
-
 bool CacheDevices::is_writable(const std::string& volume) const {
   return std::ranges::none_of(disks_, [&](const Disk& disk) {
     return disk.device && disk.volume == volume && !disk.is_writable;
@@ -324,12 +305,6 @@ std::optional<std::string> CacheDevices::grown_volume() const {
       return disk.volume;
   }
   return std::nullopt;
-}
-
-Task<Status> CacheDevices::check_disks_answer() {
-  TaskGroup checks(loop_);
-  for (const Backing& backing : backings()) checks.spawn(check_answers(*backing.device));
-  co_return co_await checks.join();
 }
 
 std::map<std::string, DiskHealth> CacheDevices::disk_health() const {

@@ -53,7 +53,7 @@ class CacheDevices {
   /// What to open the cache with, so that disks with Custody know of it. It must not outlive this.
   [[nodiscard]] CustodyLedger ledger_over(Ledger& records) const;
 
-  /// A volume whose disk is not there.
+  /// A volume whose disk is not there, or cannot be used.
   struct Awaited {
     std::string location;
     Status why;
@@ -79,8 +79,16 @@ class CacheDevices {
   [[nodiscard]] Result<OpenDisk> try_disk(const BackingSetting& backing,
                                           bool may_be_read_only) const;
   Backing add_disk(const std::string& volume, OpenDisk opened);
-  /// Adds the disk, or else its volume to `awaited`. Throws Failure for any other trouble.
+  /// Adds the disk, or else its volume to `awaited`.
   void add_or_await(const BackingSetting& backing, bool may_be_read_only);
+  /// At a start: closes the volume's disk, and adds the volume to `awaited`. ENOENT says that its
+  /// own disk is not there, and any other code that it is refused. That throws Failure for a disk
+  /// that --replace names.
+  void set_aside(const BackingSetting& backing, const Status& why, Instant next_try);
+  /// Throws Failure if no disk is open, and one was refused or there is no SSD either.
+  void require_reason_to_start() const;
+  /// Gives back a disk that has yet to be added, if it can be read. It waits only briefly.
+  Task<Result<OpenDisk>> try_reading(OpenDisk opened);
   [[nodiscard]] bool is_writable(const std::string& volume) const;
   /// A volume whose disk has said by itself that it has grown, and is yet to be remeasured.
   [[nodiscard]] std::optional<std::string> grown_volume() const;
@@ -93,8 +101,8 @@ class CacheDevices {
   /// Closes the SSDs that these do not have.
   void keep_only(const CacheMembers& members);
 
-  /// Fails if a disk is gone or silent. Ask before a start writes anything.
-  Task<Status> check_disks_answer();
+  /// Those of these volumes whose disks are gone or silent. Ask before a start writes anything.
+  Task<std::map<std::string, Status>> find_silent_disks(std::vector<std::string> volumes);
   /// By the name of the volume.
   [[nodiscard]] std::map<std::string, DiskHealth> disk_health() const;
 
@@ -129,6 +137,7 @@ class CacheDevices {
   Ssd open_ssd(const std::string& path, bool accept_read_only);
   Result<CacheMembers> open_ssds(const std::vector<std::string>& paths, bool accept_read_only);
   void go_without_ssds(const Settings& settings, const Status& cause, Ledger& records);
+  std::optional<CacheId> cache_of_awaited_disks(Ledger& records);
   void take_images();
   Task<> wait_briefly_for_disks();
 
@@ -141,6 +150,7 @@ class CacheDevices {
   std::list<OpenSsd> ssds_;
   CacheMembers members_;
   std::vector<Disk> disks_;
+  Status first_refusal_;
 };
 
 /// The devices of a stopped cache, with a loop of their own that lasts as long as they need it.

@@ -4,10 +4,9 @@
 
 #include <algorithm>
 #include <fstream>
-#include <map>
 
+#include "base/checksum.h"
 #include "base/log.h"
-#include "daemon/host/state_directory.h"
 #include "io/identity.h"
 
 namespace tenure {
@@ -43,6 +42,15 @@ std::filesystem::path note_path(const std::filesystem::path& folder, const std::
 bool has_record(const std::filesystem::path& folder, const std::string& identity) {
   std::error_code none;
   return std::filesystem::exists(folder / FileLedger::file_name(identity), none);
+}
+
+/// A hash, since a location may have any length and any characters.
+std::string location_mark(const std::string& location) {
+  std::error_code none;
+  const std::string full =
+      is_remote(location) ? location
+                          : std::filesystem::absolute(location, none).lexically_normal().string();
+  return fmt::format("{:016x}", text_hash(full, full.size()));
 }
 
 std::string identity_by_address(const DeviceInfo& disk) {
@@ -114,6 +122,7 @@ void remember_disks(const std::filesystem::path& state_dir, const std::vector<Ba
           volume.name, disk.name);
     }
     DiskNote note = {{"disk", disk.identity},
+                     {"location", location_mark(disk.name)},
                      {"sector-size", std::to_string(volume.geometry.sector.count)}};
     if (!disk.own_identity.empty()) note["device"] = disk.own_identity;
     const std::filesystem::path path = note_path(state_dir, disk.identity);
@@ -148,6 +157,28 @@ std::vector<std::string> recorded_identities(const std::filesystem::path& state_
     if (!record["disk"].empty()) identities.push_back(record["disk"]);
   }
   std::ranges::sort(identities);
+  return identities;
+}
+
+Task<std::map<std::string, LedgerEntry>> disks_on_record(EventLoop& loop, StateDirectory& state,
+                                                         CacheId cache) {
+  auto list = [&] { return recorded_identities(state.path()); };
+  const std::vector<std::string> identities = co_await loop.run_blocking(list);
+  std::map<std::string, LedgerEntry> disks;
+  for (const std::string& identity : identities) {
+    Result<std::optional<LedgerEntry>> entry = co_await state.load(identity);
+    if (entry.ok() && *entry && (*entry)->cache == cache && !(*entry)->is_parted())
+      disks[identity] = **entry;
+  }
+  co_return disks;
+}
+
+std::vector<std::string> identities_served_from(const std::filesystem::path& state_dir,
+                                                const std::string& location) {
+  std::vector<std::string> identities;
+  for (DiskNote& note : read_notes(state_dir, "served-")) {
+    if (note["location"] == location_mark(location)) identities.push_back(note["disk"]);
+  }
   return identities;
 }
 

@@ -5,11 +5,13 @@
 #include <string>
 #include <vector>
 
+#include <map>
 #include "config/settings.h"
+#include "daemon/host/state_directory.h"
 #include "ftl/common/stats.h"
 #include "io/open_device.h"
 
-// What the state directory says of a disk before any cache is opened. It all blocks.
+// What the state directory says of a disk before any cache is opened. All but the coroutine block.
 
 namespace tenure {
 
@@ -31,6 +33,14 @@ std::vector<std::string> possible_identities(const std::filesystem::path& state_
 
 /// The identities that have a record.
 std::vector<std::string> recorded_identities(const std::filesystem::path& state_dir);
+
+/// The records that give a disk to this cache, by identity. Unreadable ones are left out.
+Task<std::map<std::string, LedgerEntry>> disks_on_record(EventLoop& loop, StateDirectory& state,
+                                                         CacheId cache);
+
+/// The identities of the disks that were last served from this location.
+std::vector<std::string> identities_served_from(const std::filesystem::path& state_dir,
+                                                const std::string& location);
 
 /// Throws UsageError if a setting for one volume names none.
 void check_volume_names(const Settings& settings);

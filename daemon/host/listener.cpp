@@ -8,8 +8,14 @@
 #include <sys/stat.h>
 #include <sys/un.h>
 
+#include <algorithm>
+#include <array>
 #include <cerrno>
+#include <charconv>
 #include <memory>
+
+#include "io/nbd_uri.h"
+#include "io/open_device.h"
 
 namespace tenure {
 namespace {
@@ -33,7 +39,71 @@ bool is_loopback(const addrinfo& address) {
   return IN6_IS_ADDR_LOOPBACK(&reinterpret_cast<const sockaddr_in6*>(address.ai_addr)->sin6_addr);
 }
 
+/// The host and the port of a URI for TCP, with NBD's defaults.
+SocketAddress tcp_address_in(std::string_view uri) {
+  uri.remove_prefix(uri.find("://") + 3);
+  uri = uri.substr(0, uri.find_first_of("/?#"));
+  uri.remove_prefix(uri.rfind('@') + 1);
+  SocketAddress address{.host = "localhost", .port = 10809};
+  if (const size_t colon = uri.find(':', uri.rfind(']') + 1); colon != std::string_view::npos) {
+    std::from_chars(uri.data() + colon + 1, uri.data() + uri.size(), address.port);
+    uri = uri.substr(0, colon);
+  }
+  if (uri.starts_with('[')) uri = uri.substr(1, uri.size() - 2);
+  if (!uri.empty()) address.host = uri;
+  return address;
+}
+
+struct HostNumber {
+  std::string text;
+  bool is_local = false;
+};
+
+std::vector<HostNumber> numbers_of(const std::string& host) {
+  const addrinfo hints{.ai_socktype = SOCK_STREAM};
+  addrinfo* first = nullptr;
+  if (::getaddrinfo(host.c_str(), nullptr, &hints, &first) != 0) return {};
+  const std::unique_ptr<addrinfo, decltype(&::freeaddrinfo)> found(first, ::freeaddrinfo);
+  std::vector<HostNumber> numbers;
+  for (const addrinfo* each = first; each != nullptr; each = each->ai_next) {
+    std::array<char, NI_MAXHOST> text{};
+    ::getnameinfo(each->ai_addr, each->ai_addrlen, text.data(), text.size(), nullptr, 0,
+                  NI_NUMERICHOST);
+    std::string_view number = text.data();
+    if (number.starts_with("::ffff:")) number.remove_prefix(7);
+    const FileDescriptor probe(::socket(each->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
+    numbers.push_back(
+        {std::string(number), probe && ::bind(probe.get(), each->ai_addr, each->ai_addrlen) == 0});
+  }
+  return numbers;
+}
+
+/// `own` is what a socket listens on. A connection to a wildcard goes to loopback.
+bool reaches_number(const HostNumber& wanted, const std::string& own) {
+  const bool is_v4 = wanted.text.find(':') == std::string::npos;
+  if (own == "::" || (own == "0.0.0.0" && is_v4)) return wanted.is_local;
+  if (wanted.text == "0.0.0.0" || wanted.text == "::") return own == (is_v4 ? "127.0.0.1" : "::1");
+  return wanted.text == own;
+}
+
 }  // namespace
+
+bool uri_leads_to(const std::string& location, const SocketAddress& address) {
+  if (!is_nbd_uri(location)) return false;
+  const std::string scheme = location.substr(0, location.find(':'));
+  if (address.is_unix()) {
+    return scheme.ends_with("+unix") &&
+           same_device(NbdUri(location).parameters["socket"], address.path);
+  }
+  if (scheme.find('+') != std::string::npos) return false;
+  const SocketAddress wanted = tcp_address_in(location);
+  if (wanted.port != address.port) return false;
+  const std::vector<HostNumber> own = numbers_of(address.host);
+  return std::ranges::any_of(numbers_of(wanted.host), [&](const HostNumber& number) {
+    return std::ranges::any_of(
+        own, [&](const HostNumber& each) { return reaches_number(number, each.text); });
+  });
+}
 
 Result<FileDescriptor> connect_unix(const std::string& path) {
   const sockaddr_un address = unix_socket_address(path);

@@ -39,6 +39,10 @@ class Listener {
   ino_t inode_ = 0;  ///< Of the Unix socket, once it exists.
 };
 
+/// Whether `location` is an NBD URI that would reach this host's listener at `address`, however it
+/// spells that. It may block, to look a host up.
+bool uri_leads_to(const std::string& location, const SocketAddress& address);
+
 /// Throws UsageError if the path is too long for a socket.
 Result<FileDescriptor> connect_unix(const std::string& path);
 

@@ -88,7 +88,8 @@ LiveChanges LiveChanges::load(const StateDirectory& state, CacheId cache) {
     for (const Saved& disk : record.at("attached"))
       changes.attached.push_back({disk.at("name"), disk.at("backing"), disk.at("identity")});
     for (const Saved& value : record.at("settings"))
-      changes.values[value.at("key")] = {value.at("configured"), value.at("live")};
+      changes.values[value.at("key")] = {value.at("configured"), value.at("live"),
+                                         value.value("lapses", false)};
   });
   return changes;
 }
@@ -99,8 +100,10 @@ Task<Status> LiveChanges::store(StateDirectory& state, CacheId cache) const {
     record["attached"].push_back(
         {{"name", disk.name}, {"backing", disk.location}, {"identity", disk.identity}});
   for (const auto& [key, value] : values)
-    record["settings"].push_back(
-        {{"key", key}, {"configured", value.configured}, {"live", value.live}});
+    record["settings"].push_back({{"key", key},
+                                  {"configured", value.configured},
+                                  {"live", value.live},
+                                  {"lapses", value.lapses}});
   return state.put_file(changes_file(cache), *this == LiveChanges() ? "" : record_text(record));
 }
 
@@ -113,6 +116,31 @@ SsdMoves SsdMoves::load(const StateDirectory& state, const std::vector<std::stri
       moves.caches.push_back(CacheId{std::stoull(id.get<std::string>(), nullptr, 16)});
   });
   return moves;
+}
+
+std::vector<std::vector<std::string>> SsdMoves::leading_to(const StateDirectory& state,
+                                                           CacheId cache,
+                                                           const std::vector<std::string>& paths) {
+  std::vector<std::vector<std::string>> lists;
+  std::error_code none;
+  for (const auto& entry : std::filesystem::directory_iterator(state.path(), none)) {
+    const std::string name = entry.path().filename();
+    if (!name.starts_with("ssds-") || entry.path().has_extension()) continue;
+    try {
+      std::vector<std::string> configured;
+      read_changes(state, name,
+                   [&](const Saved& record) { record.at("configured").get_to(configured); });
+      const SsdMoves moves = load(state, configured);
+      std::vector<std::string> targets;
+      for (const Place& ssd : moves.ssds) targets.push_back(ssd.path);
+      if (std::ranges::count(moves.caches, cache) > 0 &&
+          in_normal_form(targets) == in_normal_form(paths))
+        lists.push_back(configured);
+    } catch (const Failure& failure) {
+      log_warning("{}", failure.what());  // It may be another daemon's.
+    }
+  }
+  return lists;
 }
 
 Task<Status> SsdMoves::store(StateDirectory& state,

@@ -25,6 +25,7 @@ struct LiveChanges {
   struct Value {
     std::string configured;
     std::string live;
+    bool lapses = false;  ///< The next start only logs that it is undone.
 
     bool operator==(const Value&) const = default;
   };
@@ -47,6 +48,10 @@ struct SsdMoves {
   };
 
   static SsdMoves load(const StateDirectory& state, const std::vector<std::string>& configured);
+  /// The configured lists whose records lead to this cache on these SSDs.
+  static std::vector<std::vector<std::string>> leading_to(const StateDirectory& state,
+                                                          CacheId cache,
+                                                          const std::vector<std::string>& paths);
   /// A record that leads to the configured SSDs is removed.
   Task<Status> store(StateDirectory& state, const std::vector<std::string>& configured) const;
 

@@ -62,6 +62,9 @@ struct CacheOptions {
   /// The names of volumes whose disks are not there yet. They stay in the cache as they are, until
   /// Cache::attach(). Each has the error for the case that the cache has no such volume, if any.
   std::map<std::string, Status> awaited;
+  /// Is told the name that a start is refused for, if that is over one disk or volume. The start
+  /// has then changed nothing.
+  std::function<void(const std::string& name)> on_refusal = [](const std::string& /*name*/) {};
   /// For commands that serve no client: volumes keep their names, and those whose disks are not
   /// given stay in the cache as they are.
   bool offline = false;

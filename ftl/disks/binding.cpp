@@ -48,16 +48,25 @@ class Binder {
     if (!paired.ok()) co_return paired.status();
     const bool has_stranger = std::ranges::count(*paired, true, &Binding::is_new) > 0;
     for (Binding& binding : *paired) {
-      if (binding.disk.device == nullptr) TENURE_CO_TRY(weigh_missing(binding, has_stranger));
+      if (binding.disk.device != nullptr) continue;
+      const Status status = co_await weigh_missing(binding, has_stranger);
+      if (!status.ok()) co_return refuse(binding.record.name, status);
     }
     check_time_ = options_.verify_time / std::max<int64_t>(1, std::ssize(disks));
     for (Binding& binding : *paired) {
-      if (binding.disk.device != nullptr) TENURE_CO_TRY(weigh(binding));
+      if (binding.disk.device == nullptr) continue;
+      const Status status = co_await weigh(binding);
+      if (!status.ok()) co_return refuse(binding.disk.name, status);
     }
     co_return paired;
   }
 
  private:
+  [[nodiscard]] Status refuse(const std::string& name, Status why) const {
+    options_.on_refusal(name);
+    return why;
+  }
+
   [[nodiscard]] Bytes dirty_of(const Binding& binding) const {
     const auto& volume = image_.volumes[raw(binding.record.id)];
     return blocks_to_bytes(volume ? volume->dirty : 0);

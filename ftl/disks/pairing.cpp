@@ -31,9 +31,12 @@ Status check_disk(const Backing& disk) {
   return {};
 }
 
-Status check_disks(const std::vector<Backing>& disks) {
+Status check_disks(const std::vector<Backing>& disks, const CacheOptions& options) {
   for (auto disk = disks.begin(); disk != disks.end(); ++disk) {
-    if (Status status = check_disk(*disk); !status.ok()) return status;
+    if (Status status = check_disk(*disk); !status.ok()) {
+      options.on_refusal(disk->name);
+      return status;
+    }
     for (auto earlier = disks.begin(); earlier != disk; ++earlier) {
       if (earlier->name == disk->name) {
         return {EINVAL,
@@ -75,7 +78,9 @@ class Pairer {
     for (Binding& binding : bindings_) {
       Status status = binding.is_new ? add_volume(binding) : check_owner(binding);
       status.update(check_name(binding));
-      if (!status.ok()) return status;
+      if (status.ok()) continue;
+      options_.on_refusal(binding.disk.name);
+      return status;
     }
     // A refusal is about the first, which should be one whose name was given.
     std::ranges::stable_partition(unpaired_, [this](const VolumeRecord& volume) {
@@ -179,7 +184,7 @@ class Pairer {
 Result<std::vector<Binding>> pair_disks(const std::vector<VolumeRecord>& volumes,
                                         const std::vector<Backing>& disks,
                                         const CacheOptions& options) {
-  if (Status status = check_disks(disks); !status.ok()) return status;
+  if (Status status = check_disks(disks, options); !status.ok()) return status;
   return Pairer(volumes, disks, options).run();
 }
 

@@ -158,6 +158,9 @@ CacheStats joint_stats(const ShardSet& set) {
       }
     });
   }
+  // A shard with no SSD has read no log, so it has recovered from nothing.
+  for (size_t shard = 0; shard < shards.size(); ++shard)
+    shards[shard].stats.recovery.clean_stop |= !set.slices.absence(shard).ok();
   CacheStats sum = shards[0].stats;
   for (size_t shard = 1; shard < shards.size(); ++shard) add_shard(sum, shards[shard].stats);
   for (PolicyGauge& gauge : sum.policy_gauges) gauge.value /= static_cast<double>(shards.size());

@@ -1,10 +1,14 @@
 """list, top and record, finding the daemon, and the sector size that NBD clients are told."""
 
+import contextlib
 import csv
 import json
+import pathlib
 import re
 import signal
+import socket
 import subprocess
+import threading
 import unittest
 
 import nbd
@@ -62,6 +66,24 @@ class Finding(Sharded):
         self.assertEqual(self.tenure_json("status", "--control", cache["control"])["pid"], other.pid)
         self.assertEqual([disk["may_be_dirty"] for disk in listing["unserved_disks"]], [True, True])
         self.assertRegex(self.tenure("list").stdout, r"(?ms)^c +healthy.*may be on the cache")
+
+    def test_a_daemon_that_does_not_answer_is_not_taken_for_none(self):
+        self.daemon.kill()
+        server = socket.create_server(str(self.path("run/daemons/mute")), family=socket.AF_UNIX)
+
+        def hang_up_on_all():
+            with contextlib.suppress(OSError), server:
+                while True:
+                    server.accept()[0].close()
+
+        threading.Thread(target=hang_up_on_all, daemon=True).start()
+        self.addCleanup(server.shutdown, socket.SHUT_RDWR)
+        listing = self.tenure("list").stdout
+        self.assertIn("A daemon runs at", listing)
+        self.assertNotRegex(listing, "No cache is running|NOT SERVED")
+        self.assert_refused(["top"], "no running daemon answers")
+        self.path("t.toml").write_text('cache = "cache"\n')
+        self.assert_refused(["status", "--config", "t.toml"], "daemons/mute")
 
 
 class Top(Sharded):
@@ -139,6 +161,32 @@ class Record(Sharded):
         outcome = self.finish(recorder)
         self.assertGreater(outcome["dropped_requests"], 0)
         self.assertEqual(outcome["requests"] + outcome["dropped_requests"], total)
+
+    def test_ctrl_c_ends_it_although_the_daemon_is_frozen(self):
+        recorder = self.start_recording()
+        self.daemon.process.send_signal(signal.SIGSTOP)
+        stat = pathlib.Path(f"/proc/{self.daemon.process.pid}/stat")
+        wait_until(lambda: stat.read_text().split()[2] == "T", "the daemon is frozen")
+        recorder.send_signal(signal.SIGINT)
+        recorder.send_signal(signal.SIGTERM)
+        self.assertIn("does not answer", self.finish(recorder, status=1)["error"])
+
+    def test_no_output_replaces_a_disk_or_a_cache(self):
+        self.daemon.connect("a").pwrite(b"x" * BLOCK, 0)
+        self.path("link").symlink_to("a")
+        spare = self.make_cache("spare")
+        record = ["record", "--duration", "100ms", "--force", "--output"]
+        sim = ["sim", "zipf:size=16MiB", "--cache-size", "8MiB", "--report"]
+        for command in (record, sim):
+            for path in ("a", "link", "cache"):
+                self.assert_refused([*command, path], "is in use")
+            self.assert_refused([*command, spare], "holds a Tenure cache")
+        self.assertEqual(self.daemon.connect("a").pread(BLOCK, 0), b"x" * BLOCK)
+        self.daemon.stop()
+        self.serve(spare, self.make_disk("c"))
+        for command in (record, sim):
+            self.assert_refused([*command, "a"], "is a backing disk")
+        self.assertEqual([self.path(name).stat().st_size // MIB for name in ("a", "cache")], [16, 32])
 
     def test_the_trace_outlasts_the_daemon(self):
         recorder = self.start_recording()

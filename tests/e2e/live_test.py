@@ -107,8 +107,31 @@ class Attach(Live):
         daemon.stop()
         self.assertEqual(list(self.volumes(self.start(ssds, self.disk))), ["a"])
 
+    def test_its_own_export_is_refused_however_it_is_spelt(self):
+        daemon = self.start(self.format("ssd"), self.disk, options=["--nbd", "127.0.0.1:0"])
+        self.path("link").symlink_to(".")
+        port = daemon.status()["nbd"][1].rpartition(":")[2]
+        for uri in (
+            f"nbd+unix:///a?socket={self.path('link/nbd.sock')}",
+            f"nbd+unix:///a?socket={os.path.relpath(self.path('nbd.sock'))}",
+            f"nbd+unix:///a?socket={self.path('nbd%2Esock')}",
+            f"nbd://localhost:{port}/a",
+        ):
+            self.refused(daemon, ["attach", f"x={uri}"], "is a volume of this cache")
+
 
 class Grow(Live):
+    def test_it_does_not_ask_another_volumes_disk(self):
+        asked = self.path("requests")
+        other = Nbdkit(self, None, arguments=["--filter=log", "memory", "16M", f"logfile={asked}"])
+        disks = f"a={Nbdkit(self, self.disk).uri}", f"b={other.uri}"
+        daemon = self.start(self.format("ssd"), *disks)
+        before = asked.read_text().count(" Read ")
+        daemon.ask("grow", "--volume", "a")
+        self.assertEqual(asked.read_text().count(" Read "), before)
+        daemon.ask("grow", "--volume", "b")
+        self.assertGreater(asked.read_text().count(" Read "), before)
+
     def test_a_volume_follows_its_disk_and_stays_warm(self):
         ssds = self.format("ssd")
         daemon = self.start(ssds, self.disk, options=WRITE_BACK)
