@@ -226,7 +226,7 @@ Result<Custody::Others> RbdKeeper::judge(const ImageNote::AtRest& rest) {
   if (rest.digest) {
     Result<std::optional<uint64_t>> digest = image_.digest();
     if (!digest.ok()) return digest.status();
-    digest_at_opening_ = *digest;
+
     if (*digest) return *digest == rest.digest ? Others::kNone : Others::kMayHaveWritten;
   }
   if (facts_.modified != rest.modified) return Others::kMayHaveWritten;
@@ -273,16 +273,16 @@ Status RbdKeeper::record_damage() {
   return write_note(note_);
 }
 
-Status RbdKeeper::put_to_rest(bool was_written) {
+Status RbdKeeper::put_to_rest() {
   if (!has_lock_ || find_loss()) return {};
   if (note_.tenancy.cache == 0) return write_note(std::nullopt);
   Result<TenureRbdFacts> now = image_.facts();
   if (!now.ok()) return now.status();
   ImageNote note = note_;
-  ImageNote::AtRest& rest =
-      note.at_rest.emplace(ImageNote::AtRest{now->modified, digest_at_opening_});
-  // A digest could not undo that finding.
-  if (note.others != Custody::Others::kMayHaveWritten && (was_written || !rest.digest)) {
+  ImageNote::AtRest& rest = note.at_rest.emplace(ImageNote::AtRest{now->modified, std::nullopt});
+  // A digest could not undo that finding. That of the opening is no use even without a write of
+  // Tenure's: as the lock's holder, librbd flattens or sparsifies the image for others.
+  if (note.others != Custody::Others::kMayHaveWritten) {
     Result<std::optional<uint64_t>> digest = image_.digest();
     if (!digest.ok()) return digest.status();
     rest.digest = *digest;

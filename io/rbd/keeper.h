@@ -35,7 +35,7 @@ class RbdKeeper {
   /// Notes that the contents have changed behind the cache.
   Status record_damage();
   /// Leaves the note for the next opening. Closing the image then gives the lock up.
-  Status put_to_rest(bool was_written);
+  Status put_to_rest();
 
  private:
   /// The note and the lock, as another process has left them.
@@ -72,7 +72,6 @@ class RbdKeeper {
   std::string boot_;   // As far as `process_` can be seen. Empty if that is not known.
   OwnerLock process_;  // Shows this host that the note's writer is alive.
   ImageNote note_;
-  std::optional<uint64_t> digest_at_opening_;
   bool has_lock_ = false;
   bool is_damaged_ = false;
 };

@@ -125,7 +125,7 @@ void RbdSession::close() {
 
 Status RbdSession::disconnect() {
   Status status;
-  if (keeper_) status = keeper_->put_to_rest(was_written_);
+  if (keeper_) status = keeper_->put_to_rest();
   keeper_.reset();
   image_.reset();
   return status;

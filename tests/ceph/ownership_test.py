@@ -160,6 +160,17 @@ class WhileStopped(ImageCase):
         self.write_behind(UNSAMPLED, b"b" * 512)
         self.assert_change_is_noticed()
 
+    def test_sparsifying_before_the_stop_is_no_change(self):
+        self.write_behind(UNSAMPLED, bytes(MIB))
+        self.serve(self.cache, self.disk, options=WRITE_BACK).stop()
+        daemon, client = self.serve_dirty(noise(BLOCK, 26))
+        client.flush()
+        with self.image() as image:
+            image.sparsify(BLOCK)
+        daemon.stop()
+        self.tenure("flush", *self.stopped)
+        self.assert_same(self.on_image(MIB, BLOCK), noise(BLOCK, 26))
+
     def test_a_rollback_is_noticed(self):
         self.write_behind(UNSAMPLED, b"a" * 512)
         with self.image() as image:
