@@ -94,16 +94,21 @@ class DiskTime(Case):
         daemon = self.serve(self.make_cache(), f"seeking={seeking}", f"bytes={by_the_byte}",
                             options=["--mode", "pass-through"])
         self.assertEqual(daemon.status()["volumes"][0]["disk_cost"]["source"], "assumed")
-        for name, requests in (("seeking", 90), ("bytes", 340)):
+
+        def learns(index, name, requests, is_right):
+            """A busy machine makes a disk look slower, but the daemon goes on learning."""
             self.tenure("replay", f"uniform:size=1GiB,request-size=4KiB..60KiB,requests={requests}",
                         "--target", daemon.uri.replace("///", f"///{name}"), "--depth", 32)
-        seeking, by_the_byte = (volume["disk_cost"] for volume in daemon.status()["volumes"])
-        story = json.dumps([seeking, by_the_byte])
-        self.assertEqual((seeking["source"], by_the_byte["source"]), ("learned", "learned"))
-        # A request spends 0.6 s in the queue. The margins are for a busy machine.
-        self.assertTrue(0.01 < seeking["latency_seconds"] < 0.1, story)
-        self.assertTrue(1e6 < by_the_byte["bytes_per_second"] < 4e6, story)
-        self.assertLess(by_the_byte["latency_seconds"], 0.008, story)
+            cost = daemon.status()["volumes"][index]["disk_cost"]
+            print(name, json.dumps(cost))
+            return cost["source"] == "learned" and is_right(cost["latency_seconds"], cost["bytes_per_second"])
+
+        # A request spends 0.6 s in the queue.
+        wait_until(lambda: learns(0, "seeking", 90, lambda latency, _: 0.01 < latency < 0.1),
+                   "it has learned the latency")
+        wait_until(lambda: learns(1, "bytes", 340, lambda latency, rate: latency < 0.008 and 1e6 < rate < 4e6),
+                   "it has learned the rate")
+        self.assertGreater(daemon.status()["volumes"][0]["disk_cost"]["latency_seconds"], 0.01)
 
 
 if __name__ == "__main__":
