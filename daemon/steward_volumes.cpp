@@ -323,6 +323,9 @@ Task<std::string> Steward::grow(const ControlRequest& request) {
       if (now.id == volume.id) grown.push_back({volume.name, volume.size, now.size});
     }
   }
+  // Nobody reads the answer when the daemon follows a disk by itself.
+  if (!status.ok()) log_warning("{}", status.message());
+  for (const std::string& note : notice.notes) log_info("{}", note);
   const auto has_grown = [](const GrownVolume& each) { return each.size > each.old_size; };
   if (!settings_.nbd.empty() && std::ranges::any_of(grown, has_grown))
     notice.notes.emplace_back(
