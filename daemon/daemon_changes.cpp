@@ -89,6 +89,7 @@ Task<std::string> Daemon::change(const ControlRequest& request, const OnProgress
   } catch (const std::runtime_error& failure) {
     document = error_document({EIO, failure.what()});
   }
+  if (replacing_ && ublk_) co_await ublk_->touch_memory();
   end_turn(replaced ? replaced->ssd : "");
   if (replaced) document = co_await steward_->finish(*replaced, on_progress, stopping_);
   co_return document;

@@ -177,6 +177,7 @@ std::unique_ptr<Cache> Steward::open_cache(const std::vector<Loop*>& loops, Ledg
 
 CacheOptions Steward::options() const {
   CacheOptions options = cache_options(settings_);
+  options.on_changed_disk = UblkFrontEnd::forbid_resuming(state_.path());
   for (const auto& [name, disk] : devices_.awaited) {
     const bool was_attached =
         std::ranges::count(changes_.attached, name, &LiveChanges::Disk::name) > 0;

@@ -69,6 +69,7 @@ Status with_stopped_cache(const Settings& settings, Overrides overrides,
   const StoppedDevices devices(settings, DeviceAccess::kExclusive, options.accept_read_only);
   EventLoop& loop = devices.loop();
   StateDirectory state(loop, settings.state_dir);
+  options.on_changed_disk = UblkFrontEnd::forbid_resuming(state.path());
   if (overrides.force) {
     // A filesystem that waits for the daemon's return would not expect what a rescue gives up.
     for (const Backing& backing : devices->backings()) {

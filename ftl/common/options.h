@@ -57,6 +57,9 @@ struct CacheOptions {
   Duration verify_time = std::chrono::seconds(15);
   bool trust_disks = false;
   std::function<Task<DiskSurvey>(Device&)> survey = survey_disk;
+  /// Told the identity of a disk that was written without Tenure, before the start writes what
+  /// would hide that from the next. An error ends the start.
+  std::function<Status(const std::string&)> on_changed_disk;
   /// Volumes whose disk was copied or has moved. The disk given under that name takes its place.
   std::vector<std::string> replace;
   /// The names of volumes whose disks are not there yet. They stay in the cache as they are, until

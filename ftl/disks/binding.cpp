@@ -277,7 +277,8 @@ class Binder {
     const bool vouched = found.log_is_whole &&
                          (found.history != History::kUnknown || image_.last.stopped || is_shown);
     if (vouched) found.clean = co_await sample_clean_blocks(device, image_, binding.record.id);
-    binding.changed |= found.history == History::kOtherCache || found.clean.different > 0 ||
+    binding.had_other_cache = found.history == History::kOtherCache;
+    binding.changed |= binding.had_other_cache || found.clean.different > 0 ||
                        (found.log_is_whole && found.signs.show_change());
     TENURE_CO_TRY(check_same_disk(binding, found, volumes_, options_.force));
     if (vouched && !binding.changed) co_await check_clean(binding, found);

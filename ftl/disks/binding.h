@@ -32,6 +32,7 @@ struct Binding {
   bool is_new = false;
   bool named_by_operator = false;  ///< By CacheOptions::replace.
   bool changed = false;            ///< Someone else has written the disk.
+  bool had_other_cache = false;    ///< That was another cache of this host.
   /// The entry that the ledger must hold for the disk before the log is written, but for its epoch.
   std::optional<LedgerEntry> first_entry;
   uint64_t last_epoch = 0;  ///< The highest that the ledger knows this cache to have taken.

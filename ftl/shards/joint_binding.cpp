@@ -173,6 +173,18 @@ void spread_distrust(std::vector<Shard::Found>& found, size_t disk) {
   }
 }
 
+Status report_changed_disks(const ShardSet& set, const std::vector<Shard::Found>& found) {
+  Status status;
+  if (!set.options.on_changed_disk) return status;
+  for (const Shard::Found& each : found) {
+    for (const Binding& binding : each.bindings) {
+      if (binding.changed && !binding.had_other_cache)
+        status.update(set.options.on_changed_disk(binding.identity()));
+    }
+  }
+  return status;
+}
+
 std::vector<Backing> backings_for(const ShardSet& set, size_t shard) {
   std::vector<Backing> disks;
   for (const auto& volume : set.volumes) disks.push_back(set.backing_of(*volume, shard));
@@ -269,6 +281,7 @@ Task<Status> bind_together(ShardSet& set, std::vector<Shard::Found>& found,
           bind_absent(set, shard, found[*present].bindings, heard, found[shard].bindings));
   }
   for (size_t disk = 0; disk < set.volumes.size(); ++disk) spread_distrust(found, disk);
+  if (Status status = report_changed_disks(set, found); !status.ok()) co_return status;
 
   for (size_t shard = 0; shard < found.size(); ++shard) {
     LogImage& image = *found[shard].image;

@@ -25,6 +25,26 @@ TEST(BindingTest, AChangedDiskStartsColdAfterAStopOrACrash) {
   }
 }
 
+TEST(BindingTest, AChangedDiskIsReportedUntilTheReportIsTaken) {
+  Rig rig;
+  std::vector<std::string> reported;
+  Status answer(EIO, "not taken");
+  rig.options.on_changed_disk = [&](const std::string& identity) {
+    reported.push_back(identity);
+    return answer;
+  };
+  ASSERT_OK(rig.open());
+  ASSERT_OK(rig.stop());
+  rig.write_disk_directly(0, 1, 7);
+  EXPECT_EQ(rig.open().message(), "not taken");
+  answer = Status();
+  for (int start = 0; start < 2; ++start) {
+    ASSERT_OK(rig.open());
+    ASSERT_OK(rig.stop());
+  }
+  EXPECT_EQ(reported, std::vector<std::string>(2, "id-disk0"));
+}
+
 TEST(BindingTest, AChangedDiskIsRefusedWhileDataIsDirty) {
   Rig rig(Mode::kWriteBack);
   ASSERT_OK(rig.open());

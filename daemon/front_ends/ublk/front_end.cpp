@@ -68,6 +68,13 @@ void UblkFrontEnd::remove_left_device(const std::string& disk_identity,
   (control->must_stay(id) ? control->stop(id) : control->remove(id)).or_throw();
 }
 
+std::function<Status(const std::string&)> UblkFrontEnd::forbid_resuming(
+    const std::filesystem::path& state_dir) {
+  return [state_dir](const std::string& disk_identity) {
+    return ublk::TakeOverPermit(state_dir, ublk::disk_token(disk_identity), "").revoke();
+  };
+}
+
 Status UblkFrontEnd::pass_device_on(const std::string& disk_identity,
                                     const std::filesystem::path& state_dir, CacheId from,
                                     CacheId to) {
@@ -136,6 +143,11 @@ void UblkFrontEnd::follow_cache() {
   for (const std::unique_ptr<ublk::Volume>& volume : volumes_) volume->follow_cache(name);
 }
 
+Task<> UblkFrontEnd::touch_memory() {
+  auto touch = [] { ublk::make_memory_resident(); };
+  co_await loop_.run_blocking(touch);
+}
+
 Task<Result<bool>> UblkFrontEnd::follow_size(VolumeId volume, bool recreate) {
   ublk::Volume* const found = find(volume);
   if (found == nullptr) co_return true;
@@ -179,7 +191,7 @@ Task<Status> UblkFrontEnd::add(VolumeId volume) {
         threads_, cache_, state_dir_, std::move(*control), *stats, to_string(cache.id)));
   }
   if (!find(volume)->device_path().empty()) co_return Status();
-  co_return co_await find(volume)->start(*stats->options.mode);
+  co_return co_await find(volume)->start();
 }
 
 Task<Status> UblkFrontEnd::stop() {

@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include <functional>
 #include "daemon/front_ends/front_end_threads.h"
 #include "ftl/cache.h"
 #include "io/event_loop.h"
@@ -32,6 +33,11 @@ class UblkFrontEnd {
   static void remove_left_device(const std::string& disk_identity,
                                  const std::filesystem::path& state_dir);
 
+  /// For CacheOptions::on_changed_disk. A filesystem that waits on the disk's device would write
+  /// its old state over the change.
+  static std::function<Status(const std::string&)> forbid_resuming(
+      const std::filesystem::path& state_dir);
+
   /// Lets the cache `to` resume a disk's device if `from` could, which must hold no dirty data of
   /// it.
   static Status pass_device_on(const std::string& disk_identity,
@@ -55,6 +61,8 @@ class UblkFrontEnd {
   Task<Status> follow_modes(std::optional<VolumeId> only);
   /// Call it after Cache::replace().
   void follow_cache();
+  /// Call it once the cache has taken new memory, which no request should have to fault in.
+  Task<> touch_memory();
   /// Whether the device has the volume's size now. With `recreate`, one that the kernel cannot
   /// resize is replaced unless it is mounted.
   Task<Result<bool>> follow_size(VolumeId volume, bool recreate);

@@ -6,6 +6,7 @@
 #include <cerrno>
 #include <thread>
 
+#include <algorithm>
 #include "base/log.h"
 #include "base/text.h"
 #include "daemon/front_ends/ublk/resident_memory.h"
@@ -86,7 +87,7 @@ Task<Status> Volume::handle(size_t thread, BlockRequest request) {
   co_return co_await cache_.flush(volume_);
 }
 
-Task<Status> Volume::start(Mode mode) {
+Task<Status> Volume::start() {
   auto find = [this] { return find_left_device(control_, token_); };
   Result<std::optional<ublksrv_ctrl_dev_info>> found = co_await loop_.run_blocking(find);
   if (!found.ok()) co_return found.status();
@@ -99,8 +100,8 @@ Task<Status> Volume::start(Mode mode) {
     if (left) device_ = DeviceId{left->dev_id};
     if (waiting) {
       log_error(
-          "{}: writes that {} had acknowledged but not flushed may have been lost when the last "
-          "process ended, so its I/O now fails; unmount it and mount {} again",
+          "{}: {} may have lost unflushed writes when the last process ended, or its disk was "
+          "changed since, so its I/O now fails; unmount it and mount {} again",
           name_, device_path(), link_path(name_).string());
     }
     TENURE_CO_TRY(destroy());
@@ -111,8 +112,13 @@ Task<Status> Volume::start(Mode mode) {
     }
   }
   // Change the permit last: until now each write was durable, so a failed start can be retried.
-  if (mode == Mode::kWriteBack) co_return withdraw_promise();
-  co_return grant_unless_withdrawn(withdrawals_);
+  // The mode may have been set meanwhile.
+  const uint64_t withdrawals = withdrawals_;
+  const CacheStats cache = cache_.stats();
+  const auto now = std::ranges::find(cache.volumes, volume_, &VolumeStats::id);
+  if (now == cache.volumes.end() || now->options.mode == Mode::kWriteBack || now->flush_failed)
+    co_return withdraw_promise();
+  co_return grant_unless_withdrawn(withdrawals);
 }
 
 Task<Status> Volume::take_over(ublksrv_ctrl_dev_info left) {

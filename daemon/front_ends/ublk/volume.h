@@ -35,7 +35,7 @@ class Volume final : private RequestHandler {
   [[nodiscard]] std::string device_path() const { return device_ ? block_path(*device_) : ""; }
 
   /// Takes over the device that an earlier process left, or else creates one.
-  Task<Status> start(Mode mode);
+  Task<Status> start();
   /// From now on a crash may lose acknowledged writes.
   Status withdraw_promise();
   /// From now on no acknowledged write is lost with the process, and the permit says so.

@@ -38,6 +38,24 @@ crash_in_write_back_is_loud() {
   say "ok: a crash in write-back fails the next fsync, and synced data is there after a remount"
 }
 
+changed_disk_is_not_resumed() {
+  serve_ublk "$SSD"
+  mount "$VOLUME" /mnt
+  stop
+  debugfs -w -R 'ssv mnt_count 77' "$DISK" 2>/dev/null
+  # This start finds the change, and the next one cannot.
+  tenure flush --cache "$SSD" --backing "data=$DISK" --state-dir /var/lib/tenure
+  serve_ublk "$SSD"
+  if dd if=/dev/zero of=/mnt/late bs=4k count=1 conv=fsync status=none 2>/dev/null; then
+    fail "a filesystem went on over a disk that was changed under it"
+  fi
+  umount /mnt
+  mount "$VOLUME" /mnt
+  umount /mnt
+  stop
+  say "ok: a mount fails if its disk was changed while it waited"
+}
+
 dead_daemon_leaves_no_device() {
   serve_ublk "$SSD"
   crash
@@ -54,4 +72,5 @@ survives crash write-through
 survives stop write-through
 survives stop write-back
 crash_in_write_back_is_loud
+changed_disk_is_not_resumed
 dead_daemon_leaves_no_device
