@@ -80,6 +80,8 @@ class Steward {
   void inherit_from_earlier_cache();
   void restore_disks();
   void restore_values();
+  /// Records the copies that --replace has put in the places of attached disks.
+  void follow_copies(const std::vector<VolumeStats>& volumes);
   /// Fails with ENOENT if the volume was attached while running, and with another disk.
   Task<Status> check_attached_disk(std::string name, DeviceInfo found);
   Task<> read_configuration();

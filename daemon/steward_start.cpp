@@ -92,6 +92,8 @@ void Steward::restore_disks() {
     if (devices_.awaited.contains(disk.name)) continue;
     const Status status =
         loop_.run(check_attached_disk(disk.name, devices_.backings().back().device->info()));
+    // Its twin may have passed for it under another name.
+    if (std::ranges::count(settings_.by_address, disk.name) > 0) status.or_throw();
     if (!status.ok()) devices_.set_aside(disk, status, Instant::max());
   }
 }
@@ -105,6 +107,9 @@ Task<Status> Steward::check_attached_disk(std::string name, DeviceInfo found) {
   const std::string identity = disk->identity;
   // A copy may have taken its place, by --replace.
   std::map<std::string, LedgerEntry> disks = co_await disks_on_record(loop_, state_, id_);
+  // The first disk's record may be of an earlier SSD. This one knows which volume the copy is.
+  if (devices_.members().has_any() && disks.contains(found.identity) && !disks.contains(identity))
+    co_return Status();
   const std::optional<VolumeId> volume = volume_on_record(disks[found.identity]);
   if (volume && volume == volume_on_record(disks[identity])) co_return Status();
   co_return Status(ENOENT,
@@ -164,15 +169,32 @@ std::unique_ptr<Cache> Steward::open_cache(const std::vector<Loop*>& loops, Ledg
     wanted.on_refusal = [refused](const std::string& name) { *refused = name; };
     Result<std::unique_ptr<Cache>> cache =
         loop_.run(Cache::open(loops, devices_.members(), disks, wanted, ledger));
-    if (cache.ok()) return std::move(*cache);
-    // Doubt about which data is the newest needs the stopped cache, and all the evidence as it is.
+    if (cache.ok()) {
+      follow_copies((*cache)->stats().volumes);
+      return std::move(*cache);
+    }
     const int code = cache.status().code();
-    if (code == ESTALE || code == EBADMSG || code == EUCLEAN ||
+    // The wrong disk at a configured path may be the only sign that others have changed places too.
+    const bool is_misconfigured =
+        code == ENXIO &&
+        std::ranges::count(configured_.backings, *refused, &BackingSetting::name) > 0;
+    // Doubt about which data is the newest needs the stopped cache, and all the evidence as it is.
+    if (code == ESTALE || code == EBADMSG || code == EUCLEAN || is_misconfigured ||
         std::ranges::count(disks, *refused, &Backing::name) == 0)
       cache.status().or_throw();
     // Judging a disk again may hold the other volumes' requests. Reading it does not.
     set_aside(*refused, cache.status(), code == EIO ? Instant() : Instant::max());
   }
+}
+
+void Steward::follow_copies(const std::vector<VolumeStats>& volumes) {
+  const LiveChanges before = changes_;
+  for (LiveChanges::Disk& disk : changes_.attached) {
+    const auto volume = std::ranges::find(volumes, disk.name, &VolumeStats::name);
+    if (volume != volumes.end()) disk.identity = volume->identity;
+  }
+  if (changes_ == before) return;
+  if (const Status status = loop_.run(save(id_)); !status.ok()) log_warning("{}", status.message());
 }
 
 CacheOptions Steward::options() const {
@@ -237,7 +259,8 @@ Task<Status> Steward::check_absent_disks() {
   bool is_whole = true;
   for (size_t member = 0; member < members.plan.layouts.size(); ++member)
     is_whole &= members.has(member);
-  if (is_whole) co_return Status();
+  // A disk that --replace has left behind keeps its last record.
+  if (is_whole || (devices_.awaited.empty() && cache.absent.empty())) co_return Status();
   const std::map<std::string, LedgerEntry> disks = co_await disks_on_record(loop_, state_, id_);
   for (const auto& [identity, entry] : disks) {
     if (!entry.may_be_dirty ||

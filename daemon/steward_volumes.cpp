@@ -193,9 +193,14 @@ Task<std::string> Steward::attach(const ControlRequest& request) {
   const std::vector<std::string> keys = apply_volume_settings(next, request);
   refuse_own_volume(location);
   for (const BackingSetting& other : settings_.backings) {
-    // The disk at an awaited volume's path is not that volume's.
-    if (!devices_.awaited.contains(other.name) && same_device(other.location, location))
+    if (!same_device(other.location, location)) continue;
+    if (!devices_.awaited.contains(other.name))
       throw Failure(fmt::format("{} is the disk of volume '{}' already", location, other.name));
+    // Volumes that wait may have swapped their paths.
+    if (devices_.awaited.contains(name)) continue;
+    throw Failure(fmt::format(
+        "volume '{0}' waits for its disk at {1}: first give that with 'tenure attach {0}=DISK'",
+        other.name, location));
   }
   for (const std::string& ssd : settings_.caches) {
     if (same_device(ssd, location))

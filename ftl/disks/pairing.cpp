@@ -157,6 +157,12 @@ class Pairer {
   [[nodiscard]] Status check_name(const Binding& binding) const {
     const DeviceInfo& disk = binding.disk.device->info();
     const auto bearer = std::ranges::find(volumes_, binding.disk.name, &VolumeRecord::name);
+    if (!binding.is_new && binding.record.name != binding.disk.name &&
+        options_.awaited.contains(binding.record.name)) {
+      return {ENXIO, fmt::format("{} is the disk of volume \"{}\", and not of \"{}\": give each "
+                                 "disk the name that it had",
+                                 disk.name, binding.record.name, binding.disk.name)};
+    }
     if (bearer == volumes_.end() || bearer->id == binding.record.id) return {};
     // For a volume without a disk, the verdict on that says more.
     if (binding.is_new && std::ranges::count(unpaired_, bearer->id, &VolumeRecord::id) > 0)

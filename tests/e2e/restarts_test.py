@@ -126,10 +126,10 @@ class OneBadDisk(Live):
         self.other.rename(self.path("away"))
         self.make_disk("b", seed=4)
 
-    def check_stranger(self, *disks):
-        self.leave_b_dirty(*disks)
+    def test_another_disk_has_the_path_of_an_attached_one(self):
+        self.leave_b_dirty()
         self.put_stranger_in_place()
-        daemon = self.start(self.ssds, self.disk, *disks)
+        daemon = self.start(self.ssds, self.disk)
         self.assert_only_b_waits(daemon, "another disk")
         self.refused(daemon, ["flush"], "still lacks")
         daemon.ask("attach", f"b={self.path('away')}")
@@ -137,11 +137,22 @@ class OneBadDisk(Live):
         daemon.ask("flush")
         self.assert_same(self.other.read_bytes(), noise(16 * MIB, 4))
 
-    def test_another_disk_has_the_path_of_an_attached_one(self):
-        self.check_stranger()
+    def test_a_new_volume_does_not_get_the_path_of_one_that_waits(self):
+        self.leave_b_dirty()
+        self.put_stranger_in_place()
+        self.refused(self.start(self.ssds, self.disk), ["attach", f"c={self.other}"], "'b' waits for its disk at")
 
-    def test_another_disk_has_the_path_of_a_configured_one(self):
-        self.check_stranger(self.other)
+    def test_another_disk_at_a_configured_path_refuses_the_start(self):
+        self.start(self.ssds, self.disk, self.other).stop()
+        self.put_stranger_in_place()
+        self.assert_refused(["serve", "--cache", self.ssds[0], "--backing", self.disk, "--backing", self.other],
+                            "--replace b")
+
+    def test_a_volume_that_waits_does_not_lose_its_disk_to_a_new_name(self):
+        self.leave_b_dirty()
+        self.put_stranger_in_place()
+        self.assert_refused(["serve", "--cache", self.ssds[0], "--backing", self.disk, "--backing", f"c={self.path('away')}"],
+                            'is the disk of volume "b", and not of "c"')
 
     def test_it_is_not_served_by_a_cache_that_cannot_know(self):
         daemon = self.start(self.ssds, self.disk)
@@ -159,12 +170,29 @@ class OneBadDisk(Live):
             daemon = self.start(self.ssds, self.disk, options=options)
             self.assert_same(daemon.connect("b").pread(BLOCK, 0), NEW)
             daemon.stop()
+        daemon = self.start(self.ssds, self.disk)
+        daemon.ask("replace", "--cache", self.path("new"), *SMALL)
+        daemon.stop()
+        self.assertEqual(list(self.volumes(self.start(self.ssds, self.disk))), ["a", "b"])
+
+    def test_without_the_ssd_flush_does_not_miss_a_disk_that_a_copy_has_replaced(self):
+        self.leave_b_dirty(self.other)
+        self.other.rename(self.path("away"))
+        self.make_disk("b", seed=2)
+        daemon = self.start(self.ssds, self.disk, self.other, options=["--replace", "b"])
+        daemon.ask("flush")
+        daemon.stop()
+        self.ssds[0].unlink()
+        self.start(self.ssds, self.disk, self.other, options=NO_WAIT).ask("flush")
 
     def test_another_image_has_its_address(self):
         disk = f"b={Nbdkit(self, self.other).uri}"
-        self.leave_b_dirty(disk)
+        daemon = self.start(self.ssds, self.disk, options=WRITE_BACK)
+        daemon.ask("attach", disk)
+        daemon.connect("b").pwrite(NEW, 0)
+        daemon.stop()
         self.put_stranger_in_place()
-        daemon = self.start(self.ssds, self.disk, disk)
+        daemon = self.start(self.ssds, self.disk)
         self.assert_only_b_waits(daemon, "does not match")
         self.refused(daemon, ["attach", disk], "does not match")
         self.assert_same(self.other.read_bytes(), noise(16 * MIB, 4))
@@ -185,7 +213,7 @@ class OneBadDisk(Live):
         kit.kill()
         kit.arguments.append("delay-read=1000")
         kit.start()
-        daemon = self.start(self.ssds, f"b={kit.uri}", self.disk, options=["--disk-timeout", "3s"])
+        daemon = self.start(self.ssds, f"b={kit.uri}", self.disk, options=["--disk-timeout", "8s"])
         self.assertEqual(list(self.volumes(daemon)), ["a"])
         self.assertRegex(daemon.log(), "volume b is served once .* has not answered")
 
